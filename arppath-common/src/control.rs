@@ -1,0 +1,46 @@
+//! The part of a control frame that the data plane reads. `arppath-control` has the rest.
+
+use crate::{Frame, Headers, MacAddr};
+
+/// IEEE 802 Local Experimental EtherType 1. With any other destination than the two below, it is
+/// ordinary data.
+pub const ETHERTYPE: u16 = 0x88b5;
+
+/// The nearest-bridge address, which no ordinary switch forwards. A Hello sent here proves a cable.
+pub const NEAREST_SWITCH: MacAddr = MacAddr::new([0x01, 0x80, 0xc2, 0x00, 0x00, 0x0e]);
+
+/// A local multicast address (`ARP-P` in ASCII), which ordinary switches forward.
+pub const ALL_SWITCHES: MacAddr = MacAddr::new([0x03, 0x41, 0x52, 0x50, 0x2d, 0x50]);
+
+/// The version of the wire format.
+pub const VERSION: u8 = 1;
+
+/// Where the version is in the frame.
+pub const VERSION_AT: usize = 14;
+
+/// Where the [`kind`] is in the frame.
+pub const KIND_AT: usize = 15;
+
+/// The kinds of control frame. `docs/protocol.md` describes each.
+#[allow(missing_docs, reason = "documented with the messages, in arppath-control")]
+pub mod kind {
+    pub const HELLO: u8 = 1;
+    pub const ECHO: u8 = 2;
+    pub const ECHO_REPLY: u8 = 3;
+    pub const PROBE: u8 = 4;
+    pub const REQUEST: u8 = 5;
+    pub const ANNOUNCE: u8 = 6;
+    pub const CLAIM: u8 = 7;
+    pub const WITHDRAW: u8 = 8;
+    pub const VERIFY: u8 = 9;
+    pub const CARRY: u8 = 10;
+    pub const FAIL: u8 = 11;
+}
+
+/// The longest control frame.
+pub const MAX_LEN: usize = 1514;
+
+pub(crate) fn is_control(frame: &impl Frame, headers: &Headers) -> bool {
+    headers.dst == ALL_SWITCHES
+        || (headers.dst == NEAREST_SWITCH && frame.u16_at(12) == Some(ETHERTYPE))
+}

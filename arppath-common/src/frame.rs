@@ -1,0 +1,136 @@
+//! The few header fields that forwarding depends on.
+
+use core::ops::Range;
+
+use crate::{DropReason, MacAddr};
+
+const DST: usize = 0;
+const SRC: usize = 6;
+const ETHERTYPE: usize = 12;
+const HEADER_LEN: usize = 14;
+const TAG_LEN: usize = 4;
+const MAX_TAGS: usize = 2;
+
+const IPV4: u16 = 0x0800;
+const ARP: u16 = 0x0806;
+const IPV6: u16 = 0x86dd;
+const C_TAG: u16 = 0x8100;
+const S_TAG: u16 = 0x88a8;
+
+const ARP_LEN: usize = 28;
+const ARP_OPERATION: usize = 6;
+const ARP_REPLY: u16 = 2;
+const IPV4_LEN: usize = 20;
+const IPV6_LEN: usize = 40;
+const IPV6_NEXT_HEADER: usize = 6;
+const ICMPV6: u8 = 58;
+const NEIGHBOR_ADVERTISEMENT: u8 = 136;
+
+/// Read access to a frame, wherever its bytes are. The first [`Headers::REACH`] bytes must be
+/// readable.
+pub trait Frame {
+    /// The length in bytes, without the frame check sequence.
+    fn size(&self) -> usize;
+
+    /// The big-endian 16 bits at `offset`.
+    fn u16_at(&self, offset: usize) -> Option<u16>;
+
+    /// The big-endian 32 bits at `offset`.
+    fn u32_at(&self, offset: usize) -> Option<u32>;
+}
+
+impl Frame for &[u8] {
+    fn size(&self) -> usize {
+        self.len()
+    }
+
+    fn u16_at(&self, offset: usize) -> Option<u16> {
+        self.get(offset..)?.first_chunk().copied().map(u16::from_be_bytes)
+    }
+
+    fn u32_at(&self, offset: usize) -> Option<u32> {
+        self.get(offset..)?.first_chunk().copied().map(u32::from_be_bytes)
+    }
+}
+
+/// A frame's addresses and the type of its payload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Headers {
+    /// The destination address.
+    pub dst: MacAddr,
+    /// The source address.
+    pub src: MacAddr,
+    /// The EtherType behind any VLAN tags.
+    pub ethertype: u16,
+    /// Where the payload starts.
+    pub payload: usize,
+}
+
+impl Headers {
+    /// How far into a frame the pipeline reads.
+    pub const REACH: usize = HEADER_LEN + MAX_TAGS * TAG_LEN + Self::FINGERPRINTED;
+
+    /// Enough payload to cover ARP, or IP and the checksum of the header behind it.
+    const FINGERPRINTED: usize = 48;
+
+    /// Reads the headers, or says why the frame is not fit to forward.
+    pub fn parse(frame: &impl Frame) -> Result<Self, DropReason> {
+        let mut headers = Self::ethernet(frame).ok_or(DropReason::Runt)?;
+        if !headers.src.is_host() {
+            return Err(DropReason::BadAddress);
+        }
+        for _ in 0..MAX_TAGS {
+            if !matches!(headers.ethertype, C_TAG | S_TAG) {
+                break;
+            }
+            headers.ethertype = frame.u16_at(headers.payload + 2).ok_or(DropReason::Truncated)?;
+            headers.payload += TAG_LEN;
+        }
+        let shortest = match headers.ethertype {
+            ARP => ARP_LEN,
+            IPV4 => IPV4_LEN,
+            IPV6 => IPV6_LEN,
+            _ => 0,
+        };
+        if frame.size() < headers.payload + shortest {
+            return Err(DropReason::Truncated);
+        }
+        Ok(headers)
+    }
+
+    fn ethernet(frame: &impl Frame) -> Option<Self> {
+        let ethertype = frame.u16_at(ETHERTYPE)?;
+        let mac = |at| {
+            let (high, low) = (frame.u16_at(at)?, frame.u32_at(at + 2)?);
+            Some(MacAddr::from_bits((u64::from(high) << 32) | u64::from(low)))
+        };
+        Some(Self { dst: mac(DST)?, src: mac(SRC)?, ethertype, payload: HEADER_LEN })
+    }
+
+    /// Whether this is an ARP Reply, or its IPv6 counterpart, a Neighbour Advertisement.
+    pub(crate) fn is_reply(&self, frame: &impl Frame) -> bool {
+        let byte = |at| frame.u16_at(self.payload + at).map(|pair| (pair >> 8) as u8);
+        match self.ethertype {
+            ARP => frame.u16_at(self.payload + ARP_OPERATION) == Some(ARP_REPLY),
+            IPV6 => {
+                byte(IPV6_NEXT_HEADER) == Some(ICMPV6)
+                    && byte(IPV6_LEN) == Some(NEIGHBOR_ADVERTISEMENT)
+            }
+            _ => false,
+        }
+    }
+
+    /// One bit of 16, the same for every copy of a frame, padded or not.
+    pub(crate) fn fingerprint(&self, frame: &impl Frame) -> u16 {
+        let words = |range: Range<usize>| {
+            range.step_by(4).try_fold(0, |sum: u64, at| {
+                Some(sum.rotate_left(7) ^ u64::from(frame.u32_at(self.payload + at)?))
+            })
+        };
+        // The head is in every ARP frame, and the tail is too long to end in padding.
+        let head = words(0..ARP_LEN).unwrap_or(0);
+        let tail = words(ARP_LEN..Self::FINGERPRINTED).unwrap_or(0);
+        let sum = self.dst.bits().wrapping_add(head).rotate_left(23) ^ tail;
+        1 << (crate::table::mix(sum) >> 60)
+    }
+}

@@ -1,0 +1,30 @@
+//! What the eBPF object and the agent agree on, beyond the tables.
+
+/// The version of everything in the maps. A change to their layout or meaning raises it.
+pub const VERSION: u32 = 1;
+
+/// AF_XDP sockets for each port. Control frames on later queues take the ring buffer.
+pub const QUEUES_PER_PORT: u32 = 256;
+
+/// The longest frame that the agent takes: a full offloaded batch and its headers.
+pub const MAX_PUNT_LEN: usize = 65_536 + 128;
+
+/// The head of each record in a ring buffer. The frame follows it.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Record {
+    /// When the frame arrived, in nanoseconds on the monotonic clock.
+    pub time: u64,
+    /// The [`Key`](crate::Key) of a new host, in a record that reports one and has no frame.
+    pub new_host: u64,
+    /// The frame's length.
+    pub len: u32,
+    /// The payload per segment if the frame is an offloaded batch, or 0.
+    pub segment_size: u32,
+    /// A VLAN tag that the kernel took out of the frame (type, then control bits), or 0.
+    pub vlan_tag: u32,
+    /// The [`Verdict::code`](crate::Verdict::code).
+    pub verdict: u16,
+    /// The port that the frame arrived on.
+    pub port: u16,
+}

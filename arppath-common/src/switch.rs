@@ -1,0 +1,158 @@
+//! The state that the data plane and the agent share, apart from the path table.
+
+use crate::verifier::repeat;
+use crate::{Bucket, Key, Port, PortId, Refusal, Sighting, Timers, Word};
+
+/// Where a data plane keeps its tables: BPF maps in the kernel, plain memory elsewhere.
+pub trait Datapath: Sized {
+    /// The settings and ports.
+    fn switch(&self) -> &Switch;
+
+    /// One bucket of the path table, for an `index` below [`Settings::buckets`].
+    fn bucket(&self, index: u32) -> Option<&Bucket>;
+
+    /// Tells the control logic of a new host on an edge port. The sweep makes up for a lost notice.
+    fn notify_new_host(&self, key: Key);
+
+    /// Calls [`Sighting::learn`]. The kernel does so through a function that is verified apart.
+    fn learn(&self, sighting: Sighting) -> Result<(), Refusal> {
+        sighting.learn(self)
+    }
+}
+
+/// The settings that the data plane needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Settings {
+    /// The lock time and the learn time.
+    pub timers: Timers,
+    /// How many addresses the path table holds.
+    pub table_size: u32,
+    /// Bit `x` set forwards `01:80:c2:00:00:0x`, like the Linux bridge's `group_fwd_mask`.
+    pub link_local_mask: u16,
+}
+
+impl Settings {
+    /// How many buckets the table needs. Half the slots stay empty, so that none overflows.
+    pub const fn buckets(&self) -> u32 {
+        // A small table gets more room, since a few buckets fill less evenly than many.
+        (2 * self.table_size).div_ceil(crate::table::WAYS) + 16
+    }
+}
+
+const PORT_HINTS: usize = 1024;
+
+/// A switch's settings and ports. All zeros is a switch that drops everything.
+#[derive(Debug)]
+#[repr(C)]
+pub struct Switch {
+    timers: Word,
+    pub(crate) buckets: Word,
+    pub(crate) hash_seed: Word,
+    pub(crate) table_size: Word,
+    pub(crate) link_local_mask: Word,
+    pub(crate) highest_port: Word,
+    capturing: Word,
+    /// Always zero, which the verifier cannot know.
+    pub(crate) zero: Word,
+    /// Off the cache line that every frame reads, since every new address writes it.
+    pub(crate) entries: Word,
+    /// The identity that Hellos carry, kept here for the next agent.
+    pub id: Word,
+    _padding: [Word; 6],
+    ports: [Port; 256],
+    /// The likely port for each `ifindex % PORT_HINTS`.
+    port_hints: [Word; PORT_HINTS],
+}
+
+impl Default for Switch {
+    fn default() -> Self {
+        Self {
+            timers: Word::default(),
+            buckets: Word::default(),
+            hash_seed: Word::default(),
+            table_size: Word::default(),
+            link_local_mask: Word::default(),
+            highest_port: Word::default(),
+            capturing: Word::default(),
+            zero: Word::default(),
+            entries: Word::default(),
+            id: Word::default(),
+            _padding: Default::default(),
+            ports: core::array::from_fn(|_| Port::default()),
+            port_hints: core::array::from_fn(|_| Word::default()),
+        }
+    }
+}
+
+impl Switch {
+    /// Applies `settings`. The table's size and its secret hash seed are fixed by the first call.
+    pub fn configure(&self, settings: &Settings, hash_seed: u64) {
+        if self.buckets.get() == 0 {
+            self.hash_seed.set(hash_seed);
+            self.table_size.set(settings.table_size.into());
+            self.buckets.set(settings.buckets().into());
+        }
+        self.link_local_mask.set(settings.link_local_mask.into());
+        let Timers { lock, learn } = settings.timers;
+        self.timers.set((u64::from(learn) << 32) | u64::from(lock));
+    }
+
+    /// The timers in force.
+    pub fn timers(&self) -> Timers {
+        let bits = self.timers.get();
+        Timers { lock: bits as u32, learn: (bits >> 32) as u32 }
+    }
+
+    /// Whether someone wants a copy of every frame.
+    pub fn is_capturing(&self) -> bool {
+        self.capturing.get() != 0
+    }
+
+    /// Starts or stops the copies.
+    pub fn set_capturing(&self, capturing: bool) {
+        self.capturing.set(capturing.into());
+    }
+
+    /// The port's shared state.
+    pub fn port(&self, port: PortId) -> &Port {
+        &self.ports[port.index()]
+    }
+
+    /// Ties `port` to an interface, or to none if `ifindex` is 0.
+    pub fn bind(&self, port: PortId, ifindex: u32) {
+        self.port(port).ifindex.set(ifindex.into());
+        self.port_hints[ifindex as usize % PORT_HINTS].set(port.get().into());
+        let highest = PortId::all().filter(|&port| self.port(port).ifindex() != 0).last();
+        self.highest_port.set(highest.map_or(0, PortId::get).into());
+    }
+
+    /// The port that an interface is tied to.
+    pub fn port_of(&self, ifindex: u32) -> Option<PortId> {
+        let tied = |number: u8| self.ports[usize::from(number)].ifindex() == ifindex;
+        let hint = self.port_hints[ifindex as usize % PORT_HINTS].get() as u8;
+        if tied(hint) {
+            return PortId::new(hint);
+        }
+        let mut found = 0;
+        repeat(self.highest_port.get() as u32 + 1, |number| {
+            if tied(number as u8) {
+                found = number;
+            }
+        });
+        PortId::new(found as u8)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn interfaces_that_share_a_hint_keep_their_own_ports() {
+        let switch = Switch::default();
+        let ifindex = |port: PortId| 7 + u32::from(port.get()) * PORT_HINTS as u32;
+        PortId::all().for_each(|port| switch.bind(port, ifindex(port)));
+        assert!(PortId::all().all(|port| switch.port_of(ifindex(port)) == Some(port)));
+        assert_eq!(switch.port_of(8), None);
+    }
+}

@@ -1,0 +1,160 @@
+//! What can become of a frame.
+
+use crate::PortId;
+
+/// The pipeline's decision on one frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// Send it on this port.
+    Forward(PortId),
+    /// Send it on every other forwarding port, in [`FloodOrder`](crate::FloodOrder).
+    Flood,
+    /// Turn this Echo into its reply, and send it back.
+    Reflect,
+    /// Hand it to the control logic.
+    Punt(Punt),
+    /// Discard it.
+    Drop(DropReason),
+}
+
+impl Verdict {
+    /// The verdict as two bytes: its kind, and the port or the reason.
+    pub const fn code(self) -> u16 {
+        u16::from_be_bytes(match self {
+            Self::Forward(port) => [1, port.get()],
+            Self::Flood => [2, 0],
+            Self::Reflect => [3, 0],
+            Self::Punt(punt) => [4, punt as u8],
+            Self::Drop(reason) => [5, reason as u8],
+        })
+    }
+
+    /// The inverse of [`code`](Self::code).
+    pub fn from_code(code: u16) -> Option<Self> {
+        match code.to_be_bytes() {
+            [1, port] => PortId::new(port).map(Self::Forward),
+            [2, 0] => Some(Self::Flood),
+            [3, 0] => Some(Self::Reflect),
+            [4, punt] => Punt::ALL.get(usize::from(punt)).copied().map(Self::Punt),
+            [5, reason] => DropReason::ALL.get(usize::from(reason)).copied().map(Self::Drop),
+            _ => None,
+        }
+    }
+}
+
+impl From<DropReason> for Verdict {
+    fn from(reason: DropReason) -> Self {
+        Self::Drop(reason)
+    }
+}
+
+/// Why the control logic gets a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Punt {
+    /// A control frame that keeps a link alive.
+    Hello,
+    /// A control frame about paths or loops.
+    Control,
+    /// A control frame with a host's frame inside.
+    Carry,
+    /// The path to the destination has broken.
+    Broken,
+    /// No path to the destination is known.
+    Unknown,
+    /// The source is known somewhere else.
+    Moved,
+    /// The port is not open yet.
+    Early,
+}
+
+impl Punt {
+    const ALL: [Self; 7] = [
+        Self::Hello,
+        Self::Control,
+        Self::Carry,
+        Self::Broken,
+        Self::Unknown,
+        Self::Moved,
+        Self::Early,
+    ];
+}
+
+macro_rules! drop_reasons {
+    ($(#[doc = $meaning:literal] $variant:ident = $name:literal,)*) => {
+        /// Why a frame was discarded. New reasons go last, since pinned counters keep the order.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[repr(u8)]
+        pub enum DropReason {
+            $(#[doc = $meaning] $variant,)*
+        }
+
+        impl DropReason {
+            /// Every reason, in the order of `reason as u8`.
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            /// The name in counters and captures.
+            pub const fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+
+            /// One sentence for people.
+            pub const fn meaning(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $meaning.trim_ascii_start(),)*
+                }
+            }
+        }
+    };
+}
+
+drop_reasons! {
+    /// A copy of a flood that won on another port. Normal wherever there are loops.
+    LostRace = "lost_race",
+    /// Shorter than an Ethernet header.
+    Runt = "runt",
+    /// Ends inside a VLAN, ARP, IPv4 or IPv6 header.
+    Truncated = "truncated",
+    /// The source address is multicast, or an address is all zeros.
+    BadAddress = "bad_address",
+    /// Addressed to 01:80:c2:00:00:0x, which stays on its link.
+    LinkLocal = "link_local",
+    /// The destination is on the edge port that the frame came from.
+    SamePort = "same_port",
+    /// Arrived on a port that does not forward.
+    PortClosed = "port_closed",
+    /// The source could not be recorded because the table is full.
+    TableFull = "table_full",
+    /// Another core kept changing the source's entry.
+    Contended = "contended",
+    /// The edge port has as many hosts as it may.
+    HostLimit = "host_limit",
+    /// The edge port floods faster than it may.
+    FloodLimit = "flood_limit",
+    /// The port sends the agent more frames of this kind than it may.
+    PuntLimit = "punt_limit",
+    /// The queue to the agent is full.
+    PuntQueueFull = "punt_queue_full",
+    /// The outgoing port refused the frame.
+    SendFailed = "send_failed",
+    /// A control frame from an edge port, or from anyone but the port's neighbour.
+    ControlRefused = "control_refused",
+    /// A control frame that does not parse.
+    ControlMalformed = "control_malformed",
+    /// A control frame of a version or kind that this switch does not know.
+    ControlUnknown = "control_unknown",
+    /// A control frame without the right signature.
+    ControlUnauthentic = "control_unauthentic",
+    /// A control frame that was received before, or that belongs to another link.
+    ControlReplayed = "control_replayed",
+    /// No room to hold the frame during a repair.
+    HoldQueueFull = "hold_queue_full",
+    /// Too many frames for destinations that no switch knows.
+    CarryLimit = "carry_limit",
+    /// The source is active in two places, or moves too often.
+    HostFlapping = "host_flapping",
+    /// An offloaded batch that the agent cannot split, or a frame too long for it.
+    TooBig = "too_big",
+}

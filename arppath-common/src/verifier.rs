@@ -1,0 +1,38 @@
+//! Two ways to keep the BPF verifier's work small, and with it a switch's start-up time.
+
+/// Returns `value`, and keeps LLVM from reasoning about it.
+#[inline]
+pub fn opaque(value: u64) -> u64 {
+    #[cfg(target_arch = "bpf")]
+    let value = {
+        let mut value = value;
+        // SAFETY: the instruction changes nothing. With none, the kernel refuses the line table.
+        unsafe { core::arch::asm!("{0} = {0}", inout(reg) value, options(nomem, nostack, pure)) };
+        value
+    };
+    value
+}
+
+/// Calls `body` with each number below `count`.
+#[cfg(not(target_arch = "bpf"))]
+pub(crate) fn repeat(count: u32, body: impl FnMut(u32)) {
+    (0..count).for_each(body);
+}
+
+/// Calls `body` with each number below `count`. The verifier checks the body once, where it would
+/// check a plain loop over 254 ports 254 times.
+#[cfg(target_arch = "bpf")]
+pub(crate) fn repeat<F: FnMut(u32)>(count: u32, mut body: F) {
+    const BPF_LOOP: usize = 181;
+    type Step<F> = extern "C" fn(u32, &mut F) -> i64;
+
+    extern "C" fn step<F: FnMut(u32)>(index: u32, body: &mut F) -> i64 {
+        body(index);
+        0
+    }
+
+    // SAFETY: a BPF program calls a helper by its number, and this is `bpf_loop`'s signature.
+    let bpf_loop: extern "C" fn(u32, Step<F>, &mut F, u64) -> i64 =
+        unsafe { core::mem::transmute(BPF_LOOP) };
+    bpf_loop(count, step::<F>, &mut body, 0);
+}

@@ -1,0 +1,170 @@
+//! Frames that wait for a path.
+
+use std::collections::{BTreeSet, HashMap};
+use std::mem;
+use std::time::Duration;
+
+use arppath_common::{
+    Datapath, DropReason, FloodOrder, Headers, Instant, Key, PortState, Punt, Verdict, pipeline,
+};
+
+use crate::message::Verb;
+use crate::{Action, Control, Held};
+
+/// A Request is repeated after this long, then twice as long, up to `SLOWEST_RETRY`.
+const FIRST_RETRY: Duration = Duration::from_millis(10);
+const SLOWEST_RETRY: Duration = Duration::from_millis(160);
+/// With no answer by then, the host has never spoken or has gone, and its frames are carried.
+const PATIENCE: Duration = Duration::from_millis(30);
+
+/// Limits on what is held. Unknown destinations may take half, so real repairs always have room.
+const MAX_BYTES: usize = 8 << 20;
+const MAX_DESTINATIONS: usize = 16_384;
+/// What a held frame costs beyond its bytes.
+const OVERHEAD: usize = 64;
+
+#[derive(Debug)]
+struct Search {
+    frames: Vec<Held>,
+    started: Instant,
+    retry: Duration,
+    /// A frame has missed since the last Request.
+    wanted: bool,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Hold {
+    searches: HashMap<Key, Search>,
+    /// When to look at a search again, and when that search started.
+    timers: BTreeSet<(Instant, Key, Instant)>,
+    bytes: usize,
+}
+
+impl Hold {
+    pub(crate) fn wants(&self, key: Key) -> bool {
+        self.searches.contains_key(&key)
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        self.timers.first().map(|timer| timer.0)
+    }
+
+    fn take_frames(&mut self, key: Key) -> Vec<Held> {
+        let frames = self
+            .searches
+            .get_mut(&key)
+            .map(|search| mem::take(&mut search.frames))
+            .unwrap_or_default();
+        self.bytes -= frames.iter().map(|held| held.frame.len() + OVERHEAD).sum::<usize>();
+        frames
+    }
+}
+
+impl<D: Datapath> Control<D> {
+    /// Runs a frame through the whole pipeline, now that its port or its source is in order.
+    /// A flood that must overrule other switches' locks is carried.
+    pub(crate) fn process(&mut self, held: Held, carry_flood: bool) {
+        let frame = held.frame.as_slice();
+        let verdict = pipeline::process(&self.datapath, &frame, held.ingress, self.now);
+        if let Ok(headers) = Headers::parse(&frame) {
+            self.claim(Key::new(headers.src));
+        }
+        match verdict {
+            Verdict::Flood if carry_flood => self.carry(held),
+            verdict => self.execute(held, verdict),
+        }
+    }
+
+    fn execute(&mut self, held: Held, verdict: Verdict) {
+        match verdict {
+            Verdict::Forward(egress) => self.actions.push_back(Action::Send(egress, held.frame)),
+            Verdict::Flood => FloodOrder::default().flood(
+                self.datapath.switch(),
+                held.ingress,
+                || self.random.u32(..),
+                |egress| self.actions.push_back(Action::Send(egress, held.frame.clone())),
+            ),
+            Verdict::Punt(punt @ (Punt::Broken | Punt::Unknown)) => self.hold(held, punt),
+            Verdict::Punt(Punt::Moved) => self.on_moved(held),
+            Verdict::Drop(reason) => self.discard(held, reason),
+            Verdict::Punt(_) | Verdict::Reflect => self.discard(held, DropReason::PortClosed),
+        }
+    }
+
+    /// The path may have been mended since the frame missed it.
+    pub(crate) fn on_miss(&mut self, held: Held) {
+        let verdict =
+            pipeline::resume(&self.datapath, &held.frame.as_slice(), held.ingress, self.now);
+        self.execute(held, verdict);
+    }
+
+    fn hold(&mut self, held: Held, punt: Punt) {
+        let Ok(headers) = Headers::parse(&held.frame.as_slice()) else { return };
+        let (key, now) = (Key::new(headers.dst), self.now);
+        // A route that exists and was not taken leads back the way that the frame came.
+        self.break_route(key, |entry| entry.port() == Some(held.ingress));
+
+        let is_overdue = self.hold.searches.get_mut(&key).is_some_and(|search| {
+            search.wanted = true;
+            now - search.started >= PATIENCE && search.frames.is_empty()
+        });
+        if is_overdue || self.links.keys().all(|&port| self.state(port) != PortState::Fabric) {
+            return self.carry(held);
+        }
+        let share = if punt == Punt::Broken { 1 } else { 2 };
+        let cost = held.frame.len() + OVERHEAD;
+        let hold = &mut self.hold;
+        if hold.bytes + cost > MAX_BYTES / share
+            || (!hold.wants(key) && hold.searches.len() >= MAX_DESTINATIONS / share)
+        {
+            return self.discard(held, DropReason::HoldQueueFull);
+        }
+        hold.bytes += cost;
+        let search = hold.searches.entry(key).or_insert_with(|| {
+            self.repair.queue(Verb::Request, key);
+            hold.timers.insert((now + FIRST_RETRY, key, now));
+            Search { frames: Vec::new(), started: now, retry: FIRST_RETRY, wanted: false }
+        });
+        search.frames.push(held);
+    }
+
+    /// Sends on the frames that wait for `key`, if there is a path now.
+    pub(crate) fn release(&mut self, key: Key) {
+        if !self.hold.wants(key)
+            || !self.table().get(key).port().is_some_and(|port| self.state(port).forwards())
+        {
+            return;
+        }
+        let frames = self.hold.take_frames(key);
+        if let Some(search) = self.hold.searches.remove(&key).filter(|_| !frames.is_empty()) {
+            self.repair.stats.repaired += 1;
+            self.repair.stats.repair_time += self.now - search.started;
+        }
+        frames.into_iter().for_each(|held| self.on_miss(held));
+    }
+
+    pub(crate) fn tick_hold(&mut self) {
+        let now = self.now;
+        while let Some(&(due, key, started)) = self.hold.timers.first()
+            && due <= now
+        {
+            self.hold.timers.pop_first();
+            self.release(key);
+            let Some(search) =
+                self.hold.searches.get_mut(&key).filter(|search| search.started == started)
+            else {
+                continue;
+            };
+            if search.frames.is_empty() && !mem::take(&mut search.wanted) {
+                self.hold.searches.remove(&key);
+                continue;
+            }
+            search.retry = (search.retry * 2).min(SLOWEST_RETRY);
+            self.hold.timers.insert((now + search.retry, key, started));
+            self.repair.queue(Verb::Request, key);
+            if now - started >= PATIENCE {
+                self.hold.take_frames(key).into_iter().for_each(|held| self.carry(held));
+            }
+        }
+    }
+}

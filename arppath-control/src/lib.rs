@@ -1,0 +1,220 @@
+//! Hello, repair and ageing, as a state machine with no I/O and no clock.
+//!
+//! Feed a [`Control`] with events and the time, call [`Control::tick`] by [`Control::deadline`],
+//! and carry out its [`Action`]s. The agent does so with sockets, the simulator with a queue.
+
+mod carry;
+mod flooding;
+mod hold;
+mod link;
+mod memory;
+mod message;
+mod moves;
+mod ports;
+mod repair;
+mod sweep;
+mod wire;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use arppath_common::{Datapath, DropReason, Instant, Key, PortId, PortState, Punt, Table};
+
+pub use link::{Neighbor, Role, Status};
+pub use memory::Memory;
+pub use ports::PortConfig;
+pub use repair::RepairStats;
+pub use wire::{Secret, SwitchId, reencode};
+
+use crate::link::Link;
+use crate::message::Message;
+use crate::wire::Envelope;
+
+/// What a switch's control logic needs to know about itself.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// Shown to neighbours. At most 255 bytes.
+    pub name: String,
+    /// Shown to neighbours.
+    pub device_id: u64,
+    /// The time between Hellos. A link fails after three with no answer.
+    pub hello_interval: Duration,
+    /// If set, control frames are signed, and unsigned ones are refused.
+    pub secret: Option<Secret>,
+    /// Seeds every random choice, the switch's identity among them.
+    pub seed: u64,
+    /// Numbers the first control frame. It should exceed the numbers that earlier runs used, as the
+    /// time of day in nanoseconds does.
+    pub first_counter: u64,
+}
+
+/// Something for the caller to do.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Transmit a frame.
+    Send(PortId, Vec<u8>),
+    /// Count a frame from this port as dropped.
+    Drop(PortId, Vec<u8>, DropReason),
+    /// Report a port's new status.
+    Status(PortId, Status),
+}
+
+/// A host's frame that is in the control logic's hands.
+#[derive(Debug)]
+struct Held {
+    ingress: PortId,
+    frame: Vec<u8>,
+}
+
+/// One switch's control logic, over its data plane's tables.
+#[derive(Debug)]
+pub struct Control<D> {
+    datapath: D,
+    config: Config,
+    id: SwitchId,
+    now: Instant,
+    random: fastrand::Rng,
+    counter: u64,
+    links: BTreeMap<PortId, Link>,
+    /// Frames from ports that are still listening.
+    early: Vec<Held>,
+    flooding: flooding::Flooding,
+    repair: repair::Repair,
+    hold: hold::Hold,
+    carry: carry::Carry,
+    moves: moves::Moves,
+    sweep: sweep::Sweep,
+    actions: VecDeque<Action>,
+}
+
+impl<D: Datapath> Control<D> {
+    /// Control logic with no ports. If `datapath` has had an agent before, this one takes over its
+    /// identity, and each port resumes its session when it is added.
+    pub fn new(datapath: D, config: Config, now: Instant) -> Self {
+        let mut random = fastrand::Rng::with_seed(config.seed);
+        let id = &datapath.switch().id;
+        if id.get() == 0 {
+            id.set(random.u64(1..));
+        }
+        Self {
+            id: SwitchId(id.get()),
+            counter: config.first_counter,
+            flooding: flooding::Flooding::new(config.first_counter),
+            datapath,
+            config,
+            now,
+            random,
+            links: BTreeMap::new(),
+            early: Vec::new(),
+            repair: repair::Repair::default(),
+            hold: hold::Hold::default(),
+            carry: carry::Carry::default(),
+            moves: moves::Moves::default(),
+            sweep: sweep::Sweep::default(),
+            actions: VecDeque::new(),
+        }
+    }
+
+    /// The switch's identity in the fabric.
+    pub fn id(&self) -> SwitchId {
+        self.id
+    }
+
+    /// The tables.
+    pub fn datapath(&self) -> &D {
+        &self.datapath
+    }
+
+    /// Ends the control logic as a crash would, and leaves the tables for the next.
+    pub fn into_datapath(self) -> D {
+        self.datapath
+    }
+
+    /// Takes a frame that the pipeline punted.
+    pub fn receive(&mut self, ingress: PortId, punt: Punt, frame: Vec<u8>, now: Instant) {
+        self.now = now;
+        let held = Held { ingress, frame };
+        match punt {
+            _ if !self.links.contains_key(&ingress) => self.discard(held, DropReason::PortClosed),
+            Punt::Hello | Punt::Control | Punt::Carry => {
+                if let Err(reason) = self.on_control_frame(ingress, &held.frame) {
+                    self.discard(held, reason);
+                }
+            }
+            Punt::Broken | Punt::Unknown => self.on_miss(held),
+            Punt::Moved => self.on_moved(held),
+            Punt::Early => self.on_early(held),
+        }
+    }
+
+    /// Takes the pipeline's notice of a new host.
+    pub fn new_host(&mut self, key: Key, now: Instant) {
+        self.now = now;
+        self.claim(key);
+        self.release(key);
+    }
+
+    /// Does what is due. Call it after each batch of events too, since it sends what they queued.
+    pub fn tick(&mut self, now: Instant) {
+        self.now = now;
+        self.tick_links();
+        self.tick_moves();
+        self.tick_hold();
+        self.tick_sweep();
+        self.tick_flooding();
+    }
+
+    /// When [`tick`](Self::tick) is next due.
+    pub fn deadline(&self) -> Instant {
+        let timers = [self.moves.deadline(), self.hold.deadline(), self.flooding_deadline()];
+        let links = self.links.values().filter_map(Link::deadline);
+        links.chain(timers.into_iter().flatten()).fold(self.sweep.deadline(), Instant::min)
+    }
+
+    /// The next thing to do.
+    pub fn next_action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+
+    fn on_control_frame(&mut self, port: PortId, frame: &[u8]) -> Result<(), DropReason> {
+        let (envelope, message) = wire::decode(frame, self.config.secret.as_ref())?;
+        let now = self.now;
+        match message {
+            Message::Hello(hello) => self.on_hello(port, &envelope, hello),
+            Message::Echo => Err(DropReason::ControlRefused),
+            Message::EchoReply if envelope.sender != self.id => Err(DropReason::ControlReplayed),
+            Message::EchoReply => self.with_link(port, |link| link.on_echo_reply(&envelope, now)),
+            Message::Relayed(relayed) => self.on_relayed(port, &envelope, relayed),
+        }
+    }
+
+    fn send(&mut self, port: PortId, message: &Message) {
+        let Some(link) = self.links.get(&port) else { return };
+        self.counter += 1;
+        let envelope =
+            Envelope { sender: self.id, port, nonce: link.nonce(), counter: self.counter };
+        let frame =
+            wire::encode(link.addresses(message), &envelope, message, self.config.secret.as_ref());
+        self.actions.push_back(Action::Send(port, frame));
+    }
+
+    fn discard(&mut self, held: Held, reason: DropReason) {
+        self.actions.push_back(Action::Drop(held.ingress, held.frame, reason));
+    }
+
+    fn table(&self) -> Table<'_, D> {
+        Table::new(&self.datapath, self.now)
+    }
+
+    fn state(&self, port: PortId) -> PortState {
+        self.datapath.switch().port(port).state()
+    }
+
+    /// The ports in `state`, in random order.
+    fn ports_in(&mut self, state: PortState) -> Vec<PortId> {
+        let mut ports: Vec<_> =
+            self.links.keys().copied().filter(|&port| self.state(port) == state).collect();
+        self.random.shuffle(&mut ports);
+        ports
+    }
+}

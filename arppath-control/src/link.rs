@@ -1,0 +1,432 @@
+//! Rule 6: what is on the other end of one port, and whether it is still there.
+
+use std::time::Duration;
+
+use arppath_common::control::{ALL_SWITCHES, NEAREST_SWITCH};
+use arppath_common::{DropReason, Instant, MacAddr, Port, PortId, PortState};
+
+use crate::message::{Hello, Message, News, Relayed};
+use crate::wire::{Envelope, SwitchId};
+
+/// A link fails after this many unanswered Echoes, and a port decides after this many Hellos.
+const TRIES: u32 = 3;
+/// A port that starts to listen repeats its Hello after this long, then twice as long, and so on.
+const FIRST_RETRY: Duration = Duration::from_millis(3);
+/// A standby port forwards again after this many of its Probes have not come back.
+const LOST_PROBES: u32 = 10;
+/// For how long data frames stand in for Hellos, which a full queue may drop.
+const DATA_VOUCHES: Duration = Duration::from_secs(10);
+
+/// What the operator says is on a port.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Role {
+    /// Hellos tell.
+    #[default]
+    Auto,
+    /// Hosts. Control frames are neither sent nor accepted.
+    Edge,
+    /// One other switch and no hosts, even if ordinary switches lie between.
+    Fabric,
+}
+
+/// What a port has found on its other end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    /// No carrier.
+    Down,
+    /// Not known yet.
+    Listening,
+    /// Hosts.
+    Edge,
+    /// Another switch.
+    Fabric,
+    /// A switch that has stopped answering.
+    Silent,
+    /// This same switch.
+    Looped,
+    /// An ordinary switch that also reaches the fabric another way.
+    Standby,
+}
+
+impl Status {
+    /// The name in listings.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Down => "down",
+            Self::Listening => "listening",
+            Self::Edge => "edge",
+            Self::Fabric => "fabric",
+            Self::Silent => "silent",
+            Self::Looped => "looped",
+            Self::Standby => "standby",
+        }
+    }
+
+    pub(crate) const fn port_state(self) -> PortState {
+        match self {
+            Self::Edge => PortState::Edge,
+            Self::Fabric => PortState::Fabric,
+            Self::Down | Self::Listening | Self::Silent => PortState::Closed,
+            Self::Looped | Self::Standby => PortState::Blocked,
+        }
+    }
+}
+
+/// The switch on the other end of a fabric port.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Neighbor {
+    /// Its identity.
+    pub id: SwitchId,
+    /// Its end of the link.
+    pub port: PortId,
+    /// Its name. Empty until its first Hello to this agent.
+    pub name: String,
+    /// Its device id.
+    pub device_id: u64,
+    /// When it last sent a Hello or answered an Echo.
+    pub heard_at: Instant,
+    pub(crate) nonce: u64,
+    /// The last counter on its Carry frames, and on the others. They reach us by different queues.
+    counters: [u64; 2],
+}
+
+/// What a link wants sent.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Due {
+    pub(crate) hello: bool,
+    pub(crate) echo: bool,
+    pub(crate) probe: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Link {
+    pub(crate) status: Status,
+    pub(crate) neighbor: Option<Neighbor>,
+    pub(crate) due: Due,
+    /// Counts the Hello rounds since the port last heard what keeps it in its status.
+    rounds: u32,
+    mac: MacAddr,
+    role: Role,
+    interval: Duration,
+    random: fastrand::Rng,
+    nonce: u64,
+    /// The nonce to acknowledge.
+    heard: u64,
+    /// A switch has shown itself directly on this port since it began to listen.
+    sighted: bool,
+    /// If listening ends with no answer, the port is silent and not an edge.
+    expects_switch: bool,
+    /// Listening lasts at least until then.
+    listen_until: Instant,
+    /// Until then, the port counts as sharing a segment with another of our ports.
+    shared_until: Instant,
+    pace: Duration,
+    next_round: Instant,
+    hello_at: Instant,
+    alive_at: Instant,
+    next_echo: Instant,
+    echoes: u32,
+    last_echo: u64,
+}
+
+impl Link {
+    pub(crate) fn new(mac: MacAddr, role: Role, interval: Duration, seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let never = Instant::default();
+        Self {
+            status: Status::Down,
+            neighbor: None,
+            due: Due::default(),
+            rounds: 0,
+            mac,
+            role,
+            interval,
+            nonce: random.u64(1..),
+            random,
+            heard: 0,
+            sighted: false,
+            expects_switch: false,
+            listen_until: never,
+            shared_until: never,
+            pace: interval,
+            next_round: never,
+            hello_at: never,
+            alive_at: never,
+            next_echo: never,
+            echoes: 0,
+            last_echo: 0,
+        }
+    }
+
+    pub(crate) fn nonce(&self) -> u64 {
+        self.nonce
+    }
+
+    pub(crate) fn ack(&self) -> u64 {
+        self.heard
+    }
+
+    /// The destination and source for `message`.
+    pub(crate) fn addresses(&self, message: &Message) -> (MacAddr, MacAddr) {
+        let is_probe = matches!(message, Message::Relayed(Relayed { news: News::Probe(_), .. }));
+        (
+            if is_probe || self.role == Role::Fabric { ALL_SWITCHES } else { NEAREST_SWITCH },
+            self.mac,
+        )
+    }
+
+    /// Stores the session where it outlives the agent.
+    pub(crate) fn save(&self, port: &Port) {
+        let theirs = self.neighbor.as_ref().map_or([0; 5], |neighbor| {
+            let Neighbor { id, port, nonce, counters, .. } = neighbor;
+            [id.0, port.get().into(), *nonce, counters[0], counters[1]]
+        });
+        port.session
+            .iter()
+            .zip([self.nonce].into_iter().chain(theirs))
+            .for_each(|(to, word)| to.set(word));
+        port.set_state(self.status.port_state());
+    }
+
+    /// Carries on where an earlier agent left a port that is still forwarding.
+    pub(crate) fn resume(&mut self, port: &Port, now: Instant) {
+        let [nonce, id, their_port, their_nonce, first, second, ..] =
+            port.session.each_ref().map(|w| w.get());
+        match (port.state(), PortId::new(their_port as u8)) {
+            (PortState::Edge, _) if self.role != Role::Fabric => self.status = Status::Edge,
+            (PortState::Fabric, Some(port)) if self.role != Role::Edge => {
+                (self.status, self.nonce, self.heard) = (Status::Fabric, nonce, their_nonce);
+                self.neighbor = Some(Neighbor {
+                    id: SwitchId(id),
+                    port,
+                    name: String::new(),
+                    device_id: 0,
+                    heard_at: now,
+                    nonce: their_nonce,
+                    counters: [first, second],
+                });
+                self.expects_switch = true;
+                self.alive(now);
+            }
+            _ => {}
+        }
+    }
+
+    pub(crate) fn set_carrier(&mut self, up: bool, now: Instant) {
+        if !up {
+            self.end_session(Status::Down);
+        } else if self.status == Status::Down && self.role == Role::Edge {
+            self.status = Status::Edge;
+        } else if self.status == Status::Down {
+            // The cable may lead somewhere new, but a switch that was there gets time to answer.
+            let patience = if self.expects_switch { self.interval * TRIES } else { Duration::ZERO };
+            (self.expects_switch, self.sighted) = (false, false);
+            self.listen(now, patience);
+        }
+    }
+
+    /// The neighbour is gone, or has said so. A new nonce makes its old frames worthless.
+    pub(crate) fn end_session(&mut self, status: Status) {
+        if self.neighbor.take().is_some() {
+            self.nonce = self.random.u64(1..);
+            self.due.hello = status != Status::Down;
+        }
+        (self.status, self.heard) = (status, 0);
+    }
+
+    fn listen(&mut self, now: Instant, at_least: Duration) {
+        if self.status != Status::Listening {
+            (self.status, self.pace, self.next_round) = (Status::Listening, FIRST_RETRY, now);
+        }
+        self.listen_until = self.listen_until.max(now + at_least);
+        self.rounds = 0;
+    }
+
+    /// A switch is there, but it has not shown that it hears us.
+    fn sight(&mut self, now: Instant) {
+        self.sighted = true;
+        self.listen(now, self.interval * TRIES);
+    }
+
+    fn alive(&mut self, at: Instant) {
+        if at > self.alive_at {
+            (self.alive_at, self.echoes) = (at, 0);
+            self.next_echo = at + self.interval * 3 / 2;
+        }
+    }
+
+    /// Checks that a frame is from the neighbour, and newer than its last.
+    pub(crate) fn accept(&mut self, envelope: &Envelope, is_carry: bool) -> Result<(), DropReason> {
+        let from_neighbor =
+            |it: &&mut Neighbor| (it.id, it.port) == (envelope.sender, envelope.port);
+        let neighbor =
+            self.neighbor.as_mut().filter(from_neighbor).ok_or(DropReason::ControlRefused)?;
+        let last = &mut neighbor.counters[usize::from(is_carry)];
+        if envelope.counter <= *last || envelope.nonce != neighbor.nonce {
+            return Err(DropReason::ControlReplayed);
+        }
+        *last = envelope.counter;
+        Ok(())
+    }
+
+    pub(crate) fn on_hello(
+        &mut self,
+        envelope: &Envelope,
+        hello: Hello,
+        signed: bool,
+        now: Instant,
+    ) -> Result<(), DropReason> {
+        let hears_us = hello.ack == self.nonce;
+        let mut counters = [envelope.counter; 2];
+        if let Some(neighbor) = &self.neighbor {
+            let is_stranger = (neighbor.id, neighbor.port) != (envelope.sender, envelope.port);
+            // A neighbour that restarted is a stranger, and its data plane still answers our Echoes.
+            let is_successor = hears_us && now - self.hello_at > self.interval * 2;
+            if is_stranger && !is_successor {
+                return Err(DropReason::ControlRefused);
+            } else if !is_stranger && envelope.counter <= neighbor.counters[0] {
+                return Err(DropReason::ControlReplayed);
+            } else if hears_us && neighbor.nonce == envelope.nonce {
+                counters[1] = neighbor.counters[1];
+            } else {
+                self.end_session(self.status);
+            }
+        } else if signed && !hears_us && hello.ack != 0 && self.status == Status::Edge {
+            return Err(DropReason::ControlReplayed);
+        }
+
+        self.due.hello |= self.heard != envelope.nonce;
+        self.heard = envelope.nonce;
+        if hello.ack != self.nonce {
+            self.sight(now);
+            return Ok(());
+        }
+        self.due.hello |= self.neighbor.is_none();
+        let Envelope { sender: id, port, nonce, .. } = *envelope;
+        let Hello { name, device_id, .. } = hello;
+        self.neighbor =
+            Some(Neighbor { id, port, name, device_id, heard_at: now, nonce, counters });
+        (self.status, self.expects_switch, self.hello_at) = (Status::Fabric, true, now);
+        self.alive(now);
+        Ok(())
+    }
+
+    /// One of this switch's own Hellos came in here.
+    pub(crate) fn on_own_hello(&mut self) {
+        self.end_session(Status::Looped);
+        self.rounds = 0;
+    }
+
+    pub(crate) fn on_echo_reply(
+        &mut self,
+        envelope: &Envelope,
+        now: Instant,
+    ) -> Result<(), DropReason> {
+        if envelope.nonce != self.nonce || envelope.counter <= self.last_echo {
+            return Err(DropReason::ControlReplayed);
+        }
+        self.last_echo = envelope.counter;
+        if let Some(neighbor) = &mut self.neighbor {
+            neighbor.heard_at = now;
+            self.alive(now);
+        } else if self.status != Status::Looped {
+            self.sight(now);
+        }
+        Ok(())
+    }
+
+    /// A data frame came while the port was closed.
+    pub(crate) fn on_data(&mut self, now: Instant) {
+        if self.status == Status::Silent && self.role == Role::Auto {
+            (self.expects_switch, self.sighted) = (false, false);
+            self.listen(now, self.interval * TRIES);
+        }
+    }
+
+    /// Notes a Probe that came with no Hello, so through an ordinary switch. Says if that is so.
+    pub(crate) fn on_probe(&mut self, now: Instant) -> bool {
+        if self.role != Role::Auto {
+            return false;
+        }
+        match self.status {
+            Status::Edge | Status::Standby => self.due.probe |= !self.is_shared(now),
+            Status::Listening if !self.sighted && !self.is_shared(now) => {
+                self.due.probe = true;
+                self.listen(now, self.interval);
+            }
+            Status::Listening if !self.sighted => {}
+            _ => return false,
+        }
+        self.shared_until = now + self.interval * LOST_PROBES;
+        true
+    }
+
+    pub(crate) fn is_shared(&self, now: Instant) -> bool {
+        now < self.shared_until
+            && matches!(self.status, Status::Edge | Status::Standby | Status::Listening)
+    }
+
+    /// This port's Probe found a way back to the switch.
+    pub(crate) fn on_own_probe(&mut self) {
+        if self.probes() {
+            (self.status, self.rounds) = (Status::Standby, 0);
+        }
+    }
+
+    fn probes(&self) -> bool {
+        let listening = self.status == Status::Listening && !self.sighted;
+        self.role == Role::Auto
+            && (listening || matches!(self.status, Status::Edge | Status::Standby))
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        let echo = if self.neighbor.is_some() { self.next_echo } else { self.next_round };
+        (self.status != Status::Down && self.role != Role::Edge)
+            .then_some(echo.min(self.next_round))
+    }
+
+    /// Timeouts count frames that were sent and not answered, never time alone. An agent that was
+    /// kept waiting for the processor thus blames no neighbour.
+    pub(crate) fn tick(&mut self, data_at: Instant, now: Instant) {
+        if let Some(neighbor) = &self.neighbor {
+            self.alive(data_at.min(neighbor.heard_at + DATA_VOUCHES));
+            if now >= self.next_echo && self.echoes >= TRIES {
+                self.end_session(Status::Silent);
+            } else if now >= self.next_echo {
+                (self.echoes, self.due.echo) = (self.echoes + 1, true);
+                self.next_echo = now + self.interval / 2;
+            }
+        }
+        if now >= self.next_round {
+            self.round(now);
+        }
+    }
+
+    fn round(&mut self, now: Instant) {
+        match self.status {
+            Status::Listening if self.rounds >= TRIES && now >= self.listen_until => {
+                (self.heard, self.sighted) = (0, false);
+                self.status = match self.role {
+                    _ if self.expects_switch => Status::Silent,
+                    Role::Fabric => Status::Fabric,
+                    _ => Status::Edge,
+                };
+            }
+            Status::Looped if self.rounds >= TRIES => self.listen(now, Duration::ZERO),
+            Status::Standby if self.rounds >= LOST_PROBES => self.listen(now, Duration::ZERO),
+            _ => {}
+        }
+        self.rounds = self.rounds.saturating_add(1);
+        self.due.hello = true;
+        self.due.echo |= self.status == Status::Listening;
+        self.due.probe |= self.probes();
+        self.next_round = if self.status == Status::Listening {
+            now + self.pace.min(self.interval)
+        } else {
+            // On the clock's multiples, so that one wake-up serves every port.
+            let interval = self.interval.as_nanos() as u64;
+            Instant::from_nanos((now.nanos() / interval + 1) * interval)
+        };
+        self.pace = (self.pace * 2).min(self.interval);
+    }
+}

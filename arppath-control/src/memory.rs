@@ -1,0 +1,44 @@
+//! A data plane's tables in plain memory.
+
+use std::sync::Mutex;
+
+use arppath_common::{Bucket, Datapath, Key, Settings, Switch};
+
+/// Tables for a switch that runs outside the kernel.
+#[derive(Debug)]
+pub struct Memory {
+    switch: Box<Switch>,
+    buckets: Vec<Bucket>,
+    new_hosts: Mutex<Vec<Key>>,
+}
+
+impl Memory {
+    /// Empty tables.
+    pub fn new(settings: &Settings, hash_seed: u64) -> Self {
+        let switch = Box::<Switch>::default();
+        switch.configure(settings, hash_seed);
+        let buckets = (0..settings.buckets()).map(|_| Bucket::default()).collect();
+        Self { switch, buckets, new_hosts: Mutex::default() }
+    }
+
+    /// The notices of new hosts since the last call.
+    pub fn take_new_hosts(&self) -> Vec<Key> {
+        self.new_hosts.lock().map(|mut keys| std::mem::take(&mut *keys)).unwrap_or_default()
+    }
+}
+
+impl Datapath for Memory {
+    fn switch(&self) -> &Switch {
+        &self.switch
+    }
+
+    fn bucket(&self, index: u32) -> Option<&Bucket> {
+        self.buckets.get(index as usize)
+    }
+
+    fn notify_new_host(&self, key: Key) {
+        if let Ok(mut keys) = self.new_hosts.lock() {
+            keys.push(key);
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! The bodies of control frames. Bytes after the fields below are ignored, except in a list or a
+//! Carry, so that a later release can add fields.
+
+use arppath_common::control::kind;
+use arppath_common::{DropReason, Key, PortId};
+
+use crate::wire::{MAX_BODY, Reader, SwitchId};
+
+/// The origin, the stamp and the hop limit.
+const RELAYED_LEN: usize = 18;
+
+/// The most addresses in one list.
+pub(crate) const MAX_KEYS: usize = (MAX_BODY - RELAYED_LEN) / 8;
+
+/// The most bytes in one piece of a carried frame.
+pub(crate) const MAX_PIECE: usize = MAX_BODY - RELAYED_LEN - 2;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Message {
+    Hello(Hello),
+    /// Asks the neighbour's data plane for a sign of life.
+    Echo,
+    EchoReply,
+    Relayed(Relayed),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Hello {
+    /// The nonce last heard on this port, or 0.
+    pub(crate) ack: u64,
+    /// The sender's latest stamp.
+    pub(crate) clock: u64,
+    pub(crate) device_id: u64,
+    pub(crate) name: String,
+}
+
+/// Names one relayed message. Stamps are a Lamport clock, so a message sorts after all that its
+/// origin had seen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct MessageId {
+    pub(crate) stamp: u64,
+    pub(crate) origin: SwitchId,
+}
+
+impl MessageId {
+    /// Whether this is the later one. Stamps may wrap, so that no forged one can stop the clock.
+    pub(crate) fn follows(self, other: Self) -> bool {
+        (self.stamp.wrapping_sub(other.stamp).cast_signed(), self.origin) > (0, other.origin)
+    }
+}
+
+/// A message that switches pass on.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Relayed {
+    pub(crate) id: MessageId,
+    pub(crate) hops: u16,
+    pub(crate) news: News,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum News {
+    /// Looks for a loop through ordinary switches that starts at this port of the origin.
+    Probe(PortId),
+    /// The link to this session of a neighbour has failed.
+    Fail {
+        neighbor: SwitchId,
+        nonce: u64,
+    },
+    List(Verb, Vec<Key>),
+    /// One of `count` pieces of a host's frame, which have consecutive stamps.
+    Carry {
+        index: u8,
+        count: u8,
+        piece: Vec<u8>,
+    },
+}
+
+/// What a list of addresses says, most urgent first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(u8)]
+pub(crate) enum Verb {
+    /// These hosts are mine. Route to them the way that this came.
+    Announce = kind::ANNOUNCE,
+    /// Whoever has these hosts, announce them.
+    Request = kind::REQUEST,
+    /// These hosts are no longer mine.
+    Withdraw = kind::WITHDRAW,
+    /// These hosts are new to me. Whoever had them, withdraw them.
+    Claim = kind::CLAIM,
+    /// Follows the routes to these hosts, to see whether they lead back.
+    Verify = kind::VERIFY,
+}
+
+impl Message {
+    pub(crate) fn kind(&self) -> u8 {
+        match self {
+            Self::Hello(_) => kind::HELLO,
+            Self::Echo => kind::ECHO,
+            Self::EchoReply => kind::ECHO_REPLY,
+            Self::Relayed(relayed) => match relayed.news {
+                News::Probe(_) => kind::PROBE,
+                News::Fail { .. } => kind::FAIL,
+                News::List(verb, _) => verb as u8,
+                News::Carry { .. } => kind::CARRY,
+            },
+        }
+    }
+
+    pub(crate) fn body(&self) -> Vec<u8> {
+        let words =
+            |words: &[u64]| words.iter().flat_map(|word| word.to_be_bytes()).collect::<Vec<_>>();
+        match self {
+            Self::Echo | Self::EchoReply => Vec::new(),
+            Self::Hello(Hello { ack, clock, device_id, name }) => {
+                let name = &name.as_bytes()[..name.floor_char_boundary(255)];
+                [&words(&[*ack, *clock, *device_id])[..], &[name.len() as u8], name].concat()
+            }
+            Self::Relayed(Relayed { id, hops, news }) => {
+                let mut body = words(&[id.origin.0, id.stamp]);
+                body.extend(hops.to_be_bytes());
+                match news {
+                    News::Probe(port) => body.push(port.get()),
+                    News::Fail { neighbor, nonce } => body.extend(words(&[neighbor.0, *nonce])),
+                    News::List(_, keys) => {
+                        body.extend(keys.iter().flat_map(|key| key.bits().to_be_bytes()))
+                    }
+                    News::Carry { index, count, piece } => {
+                        body.extend([index, count].into_iter().chain(piece))
+                    }
+                }
+                body
+            }
+        }
+    }
+
+    pub(crate) fn parse(kind: u8, mut body: Reader) -> Result<Self, DropReason> {
+        let parse_news: fn(&mut Reader) -> Result<News, DropReason> = match kind {
+            kind::HELLO => return Hello::parse(body).map(Self::Hello),
+            kind::ECHO => return Ok(Self::Echo),
+            kind::ECHO_REPLY => return Ok(Self::EchoReply),
+            kind::PROBE => |body| body.port().map(News::Probe),
+            kind::FAIL => {
+                |body| Ok(News::Fail { neighbor: SwitchId(body.u64()?), nonce: body.u64()? })
+            }
+            kind::ANNOUNCE => |body| list(Verb::Announce, body),
+            kind::REQUEST => |body| list(Verb::Request, body),
+            kind::WITHDRAW => |body| list(Verb::Withdraw, body),
+            kind::CLAIM => |body| list(Verb::Claim, body),
+            kind::VERIFY => |body| list(Verb::Verify, body),
+            kind::CARRY => piece,
+            _ => return Err(DropReason::ControlUnknown),
+        };
+        let id = MessageId { origin: SwitchId(body.u64()?), stamp: body.u64()? };
+        Ok(Self::Relayed(Relayed { id, hops: body.u16()?, news: parse_news(&mut body)? }))
+    }
+}
+
+impl Hello {
+    fn parse(mut body: Reader) -> Result<Self, DropReason> {
+        let (ack, clock, device_id, len) = (body.u64()?, body.u64()?, body.u64()?, body.u8()?);
+        // The name ends up on terminals and in logs.
+        let name = str::from_utf8(body.bytes(len.into())?)
+            .ok()
+            .filter(|name| !name.contains(char::is_control));
+        Ok(Self { ack, clock, device_id, name: name.ok_or(DropReason::ControlMalformed)?.into() })
+    }
+}
+
+fn list(verb: Verb, body: &mut Reader) -> Result<News, DropReason> {
+    let mut keys = Vec::with_capacity(body.0.len() / 8);
+    while !body.0.is_empty() {
+        let key = Key::from_bits(body.u64()?);
+        if !key.mac().is_host() {
+            return Err(DropReason::ControlMalformed);
+        }
+        keys.push(key);
+    }
+    Ok(News::List(verb, keys))
+}
+
+fn piece(body: &mut Reader) -> Result<News, DropReason> {
+    let (index, count) = (body.u8()?, body.u8()?);
+    if index >= count || body.0.is_empty() {
+        return Err(DropReason::ControlMalformed);
+    }
+    Ok(News::Carry { index, count, piece: body.0.to_vec() })
+}

@@ -1,0 +1,201 @@
+//! Ports: adding and removing them, and acting on what their links find.
+
+use std::mem;
+
+use arppath_common::{Datapath, DropReason, Instant, MacAddr, PortId, PortState, Rate};
+
+use crate::link::{Link, Neighbor, Role, Status};
+use crate::message::{Hello, Message, News, Relayed};
+use crate::wire::Envelope;
+use crate::{Action, Control, Held};
+
+/// How many frames may wait for ports that are still listening.
+const MAX_EARLY: usize = 256;
+
+/// The settings of one port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PortConfig {
+    /// The source address of control frames.
+    pub mac: MacAddr,
+    /// What is on the port.
+    pub role: Role,
+    /// How many hosts it may have as an edge port.
+    pub max_hosts: u32,
+    /// How many floods a second it may send as an edge port, or 0 for any number.
+    pub flood_rate: u32,
+}
+
+impl<D: Datapath> Control<D> {
+    /// Adds a port. Follow with [`set_carrier`](Self::set_carrier).
+    pub fn add_port(&mut self, port: PortId, config: PortConfig, now: Instant) {
+        self.now = now;
+        let shared = self.datapath.switch().port(port);
+        shared.trust_control(config.role != Role::Edge);
+        shared.set_limits(
+            config.max_hosts,
+            (config.flood_rate > 0).then(|| Rate::new(config.flood_rate, 1)),
+        );
+        let mut link =
+            Link::new(config.mac, config.role, self.config.hello_interval, self.random.u64(..));
+        link.resume(shared, now);
+        self.links.insert(port, link);
+        self.with_link(port, |_| ());
+    }
+
+    /// Removes a port, and tells its neighbour. Send the actions before letting go of the interface.
+    pub fn remove_port(&mut self, port: PortId, now: Instant) {
+        self.now = now;
+        if self.links.contains_key(&port) {
+            self.with_link(port, |link| link.end_session(Status::Silent));
+            self.links.remove(&port);
+        }
+        let shared = self.datapath.switch().port(port);
+        shared.trust_control(false);
+        shared.set_state(PortState::Blocked);
+        self.abandon_routes(port);
+    }
+
+    /// Reports whether a port has a carrier. Repeating the same news does nothing.
+    pub fn set_carrier(&mut self, port: PortId, up: bool, now: Instant) {
+        self.now = now;
+        if self.links.contains_key(&port) {
+            self.with_link(port, |link| link.set_carrier(up, now));
+        }
+    }
+
+    /// What a port has found on its other end.
+    pub fn status(&self, port: PortId) -> Option<Status> {
+        self.links.get(&port).map(|link| link.status)
+    }
+
+    /// The switch on the other end of a port.
+    pub fn neighbor(&self, port: PortId) -> Option<&Neighbor> {
+        self.links.get(&port)?.neighbor.as_ref()
+    }
+
+    /// Runs one event on a port's link, and does what follows from it.
+    pub(crate) fn with_link<T>(&mut self, port: PortId, event: impl FnOnce(&mut Link) -> T) -> T {
+        let link = self.links.get_mut(&port).expect("callers check the port");
+        let shared = self.datapath.switch().port(port);
+        let (was, state) = (link.status, shared.state());
+        let session = link.neighbor.as_ref().map(|neighbor| (neighbor.id, neighbor.nonce));
+        let result = event(link);
+        link.save(shared);
+        let (status, due, ack) = (link.status, mem::take(&mut link.due), link.ack());
+
+        if due.hello {
+            let (name, device_id) = (self.config.name.clone(), self.config.device_id);
+            self.send(
+                port,
+                &Message::Hello(Hello { ack, clock: self.flooding.clock(), device_id, name }),
+            );
+        }
+        if due.echo {
+            self.send(port, &Message::Echo);
+        }
+        if due.probe {
+            let probe = self.flooding.originate(self.id, News::Probe(port));
+            self.send(port, &Message::Relayed(probe));
+        }
+        if state.forwards() && state != status.port_state() {
+            if let Some((neighbor, nonce)) = session {
+                // The kernel may tell the other end of a lost carrier up to a second late.
+                self.flood(News::Fail { neighbor, nonce });
+            }
+            self.abandon_routes(port);
+        }
+        if status != was {
+            self.actions.push_back(Action::Status(port, status));
+            for held in self.early.extract_if(.., |held| held.ingress == port).collect::<Vec<_>>() {
+                self.on_early(held);
+            }
+        }
+        result
+    }
+
+    pub(crate) fn tick_links(&mut self) {
+        let now = self.now;
+        let is_due = |link: &Link| link.deadline().is_some_and(|deadline| deadline <= now);
+        let due: Vec<_> =
+            self.links.iter().filter(|(_, link)| is_due(link)).map(|(&port, _)| port).collect();
+        for port in due {
+            let data_at = self.datapath.switch().port(port).heard_at();
+            self.with_link(port, |link| link.tick(data_at, now));
+        }
+    }
+
+    pub(crate) fn on_hello(
+        &mut self,
+        port: PortId,
+        envelope: &Envelope,
+        hello: Hello,
+    ) -> Result<(), DropReason> {
+        if self.status(port) == Some(Status::Down) {
+            return Err(DropReason::PortClosed);
+        }
+        if envelope.sender == self.id {
+            let is_current =
+                self.links.get(&envelope.port).is_some_and(|link| link.nonce() == envelope.nonce);
+            if !is_current
+                || self.neighbor(port).is_some()
+                || self.neighbor(envelope.port).is_some()
+            {
+                return Err(DropReason::ControlReplayed);
+            }
+            self.with_link(port, Link::on_own_hello);
+            return Ok(());
+        }
+        let (signed, now, clock) = (self.config.secret.is_some(), self.now, hello.clock);
+        self.with_link(port, |link| link.on_hello(envelope, hello, signed, now))?;
+        if self.neighbor(port).is_some() {
+            self.flooding.observe(clock);
+        }
+        Ok(())
+    }
+
+    /// Keeps ordinary switches from closing a loop. Number the ports that lead to them by switch
+    /// and port. A Probe crosses only ports with a lower number than its origin, so on each loop
+    /// exactly one comes back: that of the highest port, which then stands by.
+    pub(crate) fn on_probe(&mut self, port: PortId, origin_port: PortId, probe: Relayed) {
+        let (id, now) = (self.id, self.now);
+        let is_lower = |port| (id, port) < (probe.id.origin, origin_port);
+        let may_enter = self.neighbor(port).is_some()
+            || (self.with_link(port, |link| link.on_probe(now)) && is_lower(port));
+        if !may_enter || !self.flooding.is_new(probe.id, now) {
+            return;
+        }
+        if probe.id.origin != id {
+            let mut onward = self.ports_in(PortState::Fabric);
+            onward.extend(
+                self.links
+                    .iter()
+                    .filter(|&(&port, link)| link.is_shared(now) && is_lower(port))
+                    .map(|(&port, _)| port),
+            );
+            self.relay(port, &onward, &probe);
+        } else if self.links.contains_key(&origin_port) {
+            self.with_link(origin_port, Link::on_own_probe);
+        }
+    }
+
+    pub(crate) fn on_fail(&mut self, nonce: u64) {
+        let failed =
+            self.links.iter().find(|(_, link)| link.neighbor.is_some() && link.nonce() == nonce);
+        if let Some((&port, _)) = failed {
+            self.with_link(port, |link| link.end_session(Status::Silent));
+        }
+    }
+
+    /// A host that speaks the moment it is plugged in loses nothing while its port listens.
+    pub(crate) fn on_early(&mut self, held: Held) {
+        let now = self.now;
+        match self.with_link(held.ingress, |link| {
+            link.on_data(now);
+            link.status
+        }) {
+            Status::Edge => self.process(held, false),
+            Status::Listening if self.early.len() < MAX_EARLY => self.early.push(held),
+            _ => self.discard(held, DropReason::PortClosed),
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! What XDP and tc have in common.
+
+use arppath_common::verifier::opaque;
+use arppath_common::{DropReason, Frame, PortId, Punt, Switch};
+use aya_ebpf::EbpfContext;
+
+use crate::Arrival;
+
+/// One of the kernel's hooks, with a frame in hand.
+pub trait Hook: EbpfContext + Sized {
+    /// What the program returns.
+    type Action;
+    const DROP: Self::Action;
+
+    fn ifindex(&self) -> u32;
+    fn len(&self) -> usize;
+    fn frame(&self, len: usize) -> Packet;
+
+    /// Copies the first `len` bytes, which may lie in several buffers.
+    ///
+    /// # Safety
+    /// `to` must have room for them.
+    unsafe fn copy(&self, to: *mut u8, len: u32) -> bool;
+
+    /// The segment size and the VLAN tag that the kernel holds apart from the bytes.
+    fn offloads(&self) -> (u32, u32) {
+        (0, 0)
+    }
+
+    /// Calls [`ring::push`](crate::ring::push) through a global function, which is verified once.
+    fn push(&self, ring: u32, port: u16, verdict: u16) -> bool;
+
+    fn make_echo_reply(&self) -> Result<(), DropReason>;
+    fn redirect(switch: &Switch, egress: PortId) -> Result<Self::Action, DropReason>;
+    fn flood(arrival: &mut Arrival<Self>) -> Self::Action;
+    fn punt(arrival: &Arrival<Self>, punt: Punt) -> Result<Self::Action, DropReason>;
+}
+
+/// The directly readable start of a frame.
+pub struct Packet {
+    pub start: usize,
+    pub end: usize,
+    pub len: usize,
+}
+
+impl Packet {
+    fn read<T>(&self, offset: usize) -> Option<T> {
+        // Hidden, or LLVM rewrites the check into a form that the verifier does not recognise.
+        let at = opaque((self.start + offset) as u64);
+        // SAFETY: the bytes are inside the packet, and the verifier accepts unaligned access
+        // wherever the machine does. `read_unaligned` would load them one at a time.
+        (opaque(at + size_of::<T>() as u64) <= self.end as u64)
+            .then(|| unsafe { (at as *const T).read_volatile() })
+    }
+}
+
+impl Frame for Packet {
+    fn size(&self) -> usize {
+        self.len
+    }
+
+    fn u16_at(&self, offset: usize) -> Option<u16> {
+        self.read(offset).map(u16::from_be)
+    }
+
+    fn u32_at(&self, offset: usize) -> Option<u32> {
+        self.read(offset).map(u32::from_be)
+    }
+}

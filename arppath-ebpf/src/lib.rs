@@ -1,0 +1,84 @@
+//! The kernel's side of arppath: entry points that adapt XDP and tc to the shared pipeline.
+
+#![no_std]
+
+mod context;
+mod maps;
+mod ring;
+mod tc;
+mod xdp;
+
+use arppath_common::{Counters, Datapath, DropReason, Frame, Instant, PortId, Verdict, pipeline};
+use aya_ebpf::helpers::bpf_ktime_get_coarse_ns;
+use aya_log_ebpf::debug;
+
+use crate::context::Hook;
+use crate::maps::Maps;
+
+/// A frame that has arrived on one of the switch's ports.
+struct Arrival<'a, H> {
+    hook: &'a H,
+    maps: Maps,
+    counters: &'a mut Counters,
+    ingress: PortId,
+    len: usize,
+}
+
+impl<'a, H: Hook> Arrival<'a, H> {
+    fn new(hook: &'a H) -> Option<Self> {
+        let maps = Maps::get()?;
+        let ingress = maps.switch().port_of(hook.ifindex())?;
+        Some(Self { hook, maps, counters: maps::counters()?, ingress, len: hook.len() })
+    }
+
+    /// Runs the pipeline, has the hook carry out the verdict, and keeps the books.
+    fn run(mut self) -> H::Action {
+        let frame = self.hook.frame(self.len);
+        let verdict = pipeline::process(&self.maps, &frame, self.ingress, now());
+
+        self.counters.received(self.ingress, frame.size());
+        if self.maps.switch().is_capturing() {
+            ring::capture(&self, verdict);
+        }
+        debug!(
+            self.hook,
+            "port {}: {} bytes, verdict {:x}",
+            self.ingress.get(),
+            self.len,
+            verdict.code()
+        );
+        self.execute(verdict).unwrap_or_else(|reason| {
+            self.counters.dropped(self.ingress, self.len, reason);
+            H::DROP
+        })
+    }
+
+    fn execute(&mut self, verdict: Verdict) -> Result<H::Action, DropReason> {
+        let egress = match verdict {
+            Verdict::Forward(egress) => egress,
+            Verdict::Reflect => self.hook.make_echo_reply().map(|()| self.ingress)?,
+            Verdict::Flood => return Ok(H::flood(self)),
+            Verdict::Punt(punt) => return H::punt(self, punt),
+            Verdict::Drop(reason) => return Err(reason),
+        };
+        let action = H::redirect(self.maps.switch(), egress)?;
+        self.counters.sent(egress, self.len);
+        Ok(action)
+    }
+}
+
+/// The coarse clock is a few milliseconds behind, and much cheaper to read than the fine one.
+fn now() -> Instant {
+    // SAFETY: the helper has no preconditions.
+    Instant::from_nanos(unsafe { bpf_ktime_get_coarse_ns() })
+}
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    // The verifier refuses an endless loop, so a program that can panic does not load.
+    loop {}
+}

@@ -1,0 +1,90 @@
+//! Records for the agent, in ring buffers.
+
+use arppath_common::layout::{MAX_PUNT_LEN, Record};
+use arppath_common::verifier::opaque;
+use arppath_common::{DropReason, Key, Punt, Verdict};
+use aya_ebpf::bindings::BPF_RB_AVAIL_DATA;
+use aya_ebpf::helpers::bpf_ktime_get_ns;
+use aya_ebpf::maps::RingBuf;
+
+use crate::Arrival;
+use crate::context::Hook;
+use crate::maps::{CAPTURE_RING, CONTROL_RING, DATA_RING};
+
+pub const DATA_RING_LEN: u32 = 1 << 20;
+
+const CONTROL: u32 = 0;
+const DATA: u32 = 1;
+const CAPTURE: u32 = 2;
+
+pub fn punt(arrival: &Arrival<impl Hook>, punt: Punt) -> Result<(), DropReason> {
+    let ring = match punt {
+        Punt::Hello | Punt::Control => CONTROL,
+        // The last quarter is kept for frames that wait for a real repair.
+        Punt::Broken | Punt::Moved => DATA,
+        _ if DATA_RING.query(BPF_RB_AVAIL_DATA.into()) < u64::from(DATA_RING_LEN / 4 * 3) => DATA,
+        _ => return Err(DropReason::PuntQueueFull),
+    };
+    if arrival.len > MAX_PUNT_LEN {
+        return Err(DropReason::TooBig);
+    }
+    let pushed = arrival.hook.push(ring, arrival.ingress.get().into(), Verdict::Punt(punt).code());
+    if pushed { Ok(()) } else { Err(DropReason::PuntQueueFull) }
+}
+
+/// A slow reader loses records, as with tcpdump.
+pub fn capture(arrival: &Arrival<impl Hook>, verdict: Verdict) {
+    arrival.hook.push(CAPTURE, arrival.ingress.get().into(), verdict.code());
+}
+
+pub fn new_host(key: Key) {
+    if let Some(mut entry) = DATA_RING.reserve::<Record>(0) {
+        entry.write(Record { new_host: key.bits(), ..Record::default() });
+        entry.submit(0);
+    }
+}
+
+#[repr(C)]
+struct Framed<const N: usize> {
+    record: Record,
+    frame: [u8; N],
+}
+
+/// Copies the hook's frame into a ring, and says whether there was room.
+pub fn push(hook: &impl Hook, ring: u32, port: u16, verdict: u16) -> bool {
+    let ring = match ring {
+        CONTROL => &CONTROL_RING,
+        DATA => &DATA_RING,
+        _ => &CAPTURE_RING,
+    };
+    let (segment_size, vlan_tag) = hook.offloads();
+    // SAFETY: the helper has no preconditions.
+    let time = unsafe { bpf_ktime_get_ns() };
+    let len = hook.len() as u32;
+    let record = Record { time, new_host: 0, len, segment_size, vlan_tag, verdict, port };
+    // The size of a reservation must be a constant, so there are four.
+    match len {
+        ..=160 => push_sized::<160>(hook, ring, record),
+        161..=1536 => push_sized::<1536>(hook, ring, record),
+        1537..=9216 => push_sized::<9216>(hook, ring, record),
+        _ => push_sized::<MAX_PUNT_LEN>(hook, ring, record),
+    }
+}
+
+fn push_sized<const N: usize>(hook: &impl Hook, ring: &RingBuf, record: Record) -> bool {
+    let Some(mut entry) = ring.reserve::<Framed<N>>(0) else { return false };
+    let framed = entry.as_mut_ptr();
+    // The verifier must see the bounds of the very register that the copy gets.
+    let last = opaque(u64::from(record.len).wrapping_sub(1));
+    // SAFETY: `framed` is reserved, with room for the record and `N` bytes.
+    let copied = unsafe {
+        (&raw mut (*framed).record).write(record);
+        last < N as u64 && hook.copy((&raw mut (*framed).frame).cast(), last as u32 + 1)
+    };
+    if copied {
+        entry.submit(0)
+    } else {
+        entry.discard(0)
+    }
+    copied
+}

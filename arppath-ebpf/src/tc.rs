@@ -1,0 +1,116 @@
+//! The tc ingress hook.
+
+use arppath_common::control::{KIND_AT, kind};
+use arppath_common::{Datapath, DropReason, Headers, PortId, Punt, Switch, pipeline};
+use aya_ebpf::bindings::__sk_buff;
+use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_STOLEN, TC_ACT_UNSPEC};
+use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_redirect, bpf_skb_load_bytes};
+use aya_ebpf::macros::classifier;
+use aya_ebpf::programs::TcContext;
+
+use crate::context::{Hook, Packet};
+use crate::maps::{self, GATE};
+use crate::{Arrival, now, ring};
+
+#[classifier]
+fn arppath_tc(context: TcContext) -> i32 {
+    Arrival::new(&context).map_or(TC_ACT_SHOT, Arrival::run)
+}
+
+/// Runs behind the XDP program, which passes up nothing but the floods that won their race. It
+/// checks all the same, since a killed agent's two programs are detached one after the other.
+#[classifier]
+fn arppath_flood(context: TcContext) -> i32 {
+    let Some(mut arrival) = Arrival::new(&context) else { return TC_ACT_SHOT };
+    let frame = context.frame(arrival.len);
+    if pipeline::has_won_race(&arrival.maps, &frame, arrival.ingress, now()) {
+        Hook::flood(&mut arrival)
+    } else {
+        TC_ACT_SHOT
+    }
+}
+
+/// Stands in for a link before Linux 6.6. A clsact filter outlives a killed agent, but the kernel
+/// empties `GATE` when its last descriptor closes, and the filter then does nothing.
+#[classifier]
+fn arppath_gate(context: TcContext) -> i32 {
+    // SAFETY: the agent stores only a tc program there.
+    unsafe { GATE.tail_call(&context, 0) };
+    TC_ACT_UNSPEC
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn arppath_tc_push(context: *mut __sk_buff, ring: u32, port: u16, verdict: u16) -> u32 {
+    ring::push(&TcContext::new(context), ring, port, verdict).into()
+}
+
+impl Hook for TcContext {
+    type Action = i32;
+    const DROP: i32 = TC_ACT_SHOT;
+
+    fn ifindex(&self) -> u32 {
+        // SAFETY: the context is the kernel's.
+        unsafe { (*self.skb.skb).ifindex }
+    }
+
+    fn len(&self) -> usize {
+        self.skb.len() as usize
+    }
+
+    fn frame(&self, len: usize) -> Packet {
+        // Pulling copies the head of a cloned buffer, so a TCP segment with its Ethernet header
+        // in reach is left alone. The pipeline reads no further into one.
+        let packet = || Packet { start: self.data(), end: self.data_end(), len };
+        let reach = len.min(Headers::REACH);
+        if self.data_end() - self.data() < reach && self.offloads().0 == 0 {
+            // If this fails, the pipeline finds the frame too short.
+            let _ = self.pull_data(reach as u32);
+        }
+        packet()
+    }
+
+    unsafe fn copy(&self, to: *mut u8, len: u32) -> bool {
+        // SAFETY: the caller gives room for `len` bytes.
+        unsafe { bpf_skb_load_bytes(self.skb.skb.cast(), 0, to.cast(), len) == 0 }
+    }
+
+    fn offloads(&self) -> (u32, u32) {
+        // SAFETY: the context is the kernel's.
+        let skb = unsafe { &*self.skb.skb };
+        let tag = (u32::from(u16::from_be(skb.vlan_proto as u16)) << 16) | skb.vlan_tci;
+        (skb.gso_size, if skb.vlan_present == 0 { 0 } else { tag })
+    }
+
+    fn push(&self, ring: u32, port: u16, verdict: u16) -> bool {
+        arppath_tc_push(self.skb.skb, ring, port, verdict) != 0
+    }
+
+    fn make_echo_reply(&self) -> Result<(), DropReason> {
+        self.store(KIND_AT, &kind::ECHO_REPLY, 0).map_err(|_| DropReason::SendFailed)
+    }
+
+    fn redirect(switch: &Switch, egress: PortId) -> Result<i32, DropReason> {
+        // SAFETY: the helper has no preconditions.
+        Ok(unsafe { bpf_redirect(switch.port(egress).ifindex(), 0) } as i32)
+    }
+
+    fn flood(arrival: &mut Arrival<Self>) -> i32 {
+        let Some(order) = maps::flood_order() else { return TC_ACT_SHOT };
+        let Arrival { hook, ingress, len, .. } = *arrival;
+        let (switch, counters) = (arrival.maps.switch(), &mut *arrival.counters);
+        // SAFETY: the helper has no preconditions.
+        let random = || unsafe { bpf_get_prandom_u32() };
+        order.flood(switch, ingress, random, |egress| {
+            match hook.clone_redirect(switch.port(egress).ifindex(), 0) {
+                Ok(()) => counters.sent(egress, len),
+                Err(_) => counters.dropped(egress, len, DropReason::SendFailed),
+            }
+        });
+        TC_ACT_STOLEN
+    }
+
+    fn punt(arrival: &Arrival<Self>, punt: Punt) -> Result<i32, DropReason> {
+        ring::punt(arrival, punt).map(|()| TC_ACT_STOLEN)
+    }
+}

@@ -1,0 +1,90 @@
+//! A lab's arppath switches.
+
+use std::collections::VecDeque;
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::thread;
+
+use arppath_net::Network;
+use nix::sys::prctl::set_pdeathsig;
+use nix::sys::signal::Signal;
+use nix::unistd::setsid;
+
+use crate::{Context, Error, Lab, Progress, Result};
+
+/// Has the kernel kill the command's process when the thread that started it ends.
+pub fn die_with_parent(command: &mut Command) -> &mut Command {
+    // SAFETY: prctl is a bare system call, which is safe between fork and exec.
+    unsafe { command.pre_exec(|| Ok(set_pdeathsig(Signal::SIGKILL)?)) }
+}
+
+pub(crate) fn start(
+    lab: &Lab,
+    fabric: &Network,
+    program: &Path,
+    flags: &[String],
+    detach: bool,
+    progress: Progress,
+) -> Result<()> {
+    let plan = &lab.plan;
+    // A switch spends about half of its start-up waiting.
+    let at_once = 2 * thread::available_parallelism().map_or(1, usize::from);
+    let mut waiting = (1..).zip(&plan.switches);
+    let mut starting = VecDeque::new();
+    for done in 1..=plan.switches.len() {
+        for (device_id, switch) in waiting.by_ref().take(at_once - starting.len()) {
+            let mut command = fabric.netns().command(program);
+            command.args([
+                "run",
+                "--name",
+                &plan.full_name(&switch.name),
+                "--device-id",
+                &format!("{device_id}"),
+            ]);
+            command.args(plan.hook.iter().flat_map(|hook| ["--hook", hook])).args(flags);
+            for (plug, _) in plan.ports(&switch.name) {
+                command.arg("-i").arg(format!(
+                    "{}@{}",
+                    plug.port.unwrap_or_default(),
+                    plug.interface
+                ));
+            }
+            starting.push_back((&switch.name, spawn(command, &lab.log(&switch.name), detach)?));
+        }
+        if let Some((name, child)) = starting.pop_front() {
+            await_ready(name, child, &lab.log(name))?;
+        }
+        progress("switches", done, plan.switches.len());
+    }
+    Ok(())
+}
+
+fn spawn(mut command: Command, log: &Path, detach: bool) -> Result<Child> {
+    if detach {
+        // SAFETY: setsid is a bare system call, which is safe between fork and exec.
+        unsafe { command.pre_exec(|| Ok(setsid().map(drop)?)) };
+    } else {
+        die_with_parent(&mut command);
+    }
+    let log = File::create(log).context(log.display())?;
+    command
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .stderr(log)
+        .spawn()
+        .context("cannot start a switch")
+}
+
+fn await_ready(name: &str, mut child: Child, log: &Path) -> Result<()> {
+    let line = child.stdout.take().and_then(|output| BufReader::new(output).lines().next()?.ok());
+    if line.is_some_and(|line| line.contains("ready")) {
+        return Ok(());
+    }
+    child.wait().context(name)?;
+    let log = fs::read_to_string(log).unwrap_or_default();
+    let why = log.lines().find_map(|line| Some(line.split_once("error: ")?.1));
+    Err(Error(format!("{name} did not start: {}", why.unwrap_or(log.trim()))))
+}

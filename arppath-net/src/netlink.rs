@@ -1,0 +1,150 @@
+//! Route netlink, one blocking request at a time.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::{Mutex, PoisonError};
+
+use netlink_packet_core::{
+    ErrorMessage, NLM_F_ACK, NLM_F_ACK_TLVS, NLM_F_DUMP, NLM_F_REQUEST, NetlinkHeader,
+    NetlinkMessage, NetlinkPayload, NlasIterator,
+};
+use netlink_packet_route::RouteNetlinkMessage as Message;
+use netlink_sys::protocols::NETLINK_ROUTE;
+use netlink_sys::{Socket, SocketAddr};
+
+const HEADER_LEN: usize = 16;
+const NLMSGERR_ATTR_MSG: u16 = 1;
+
+#[derive(Debug)]
+pub(crate) struct Netlink(Mutex<Socket>);
+
+impl Netlink {
+    pub(crate) fn open() -> io::Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind_auto()?;
+        socket.set_ext_ack(true)?;
+        socket.set_cap_ack(true)?;
+        Ok(Self(Mutex::new(socket)))
+    }
+
+    pub(crate) fn dump(&self, message: Message) -> io::Result<Vec<Message>> {
+        self.exchange(&serialize(message, NLM_F_DUMP))
+    }
+
+    pub(crate) fn request(&self, message: Message, flags: u16) -> io::Result<Vec<Message>> {
+        self.exchange(&serialize(message, NLM_F_ACK | flags))
+    }
+
+    pub(crate) fn exchange(&self, request: &[u8]) -> io::Result<Vec<Message>> {
+        let socket = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        socket.send(request, 0)?;
+        let mut replies = Vec::new();
+        loop {
+            let (datagram, _) = socket.recv_from_full()?;
+            for NetlinkMessage { header, payload, .. } in messages(&datagram) {
+                match payload {
+                    NetlinkPayload::InnerMessage(reply) => replies.push(reply),
+                    NetlinkPayload::Error(error) if error.code.is_some() => {
+                        return Err(explain(&error, header.flags));
+                    }
+                    NetlinkPayload::Error(_) | NetlinkPayload::Done(_) => return Ok(replies),
+                    _ => {}
+                }
+            }
+        }
+    }
+}
+
+pub(crate) fn serialize(message: Message, flags: u16) -> Vec<u8> {
+    let mut message = NetlinkMessage::new(NetlinkHeader::default(), message.into());
+    message.header.flags = NLM_F_REQUEST | flags;
+    message.finalize();
+    let mut bytes = vec![0; message.buffer_len()];
+    message.serialize(&mut bytes);
+    bytes
+}
+
+/// The messages in a datagram, but for those too new for the parser.
+fn messages(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkMessage<Message>> {
+    let next = move || {
+        let len = (u32::from_ne_bytes(*datagram.first_chunk()?) as usize).max(HEADER_LEN);
+        datagram.split_off(..len.next_multiple_of(4).min(datagram.len()))
+    };
+    std::iter::from_fn(next).filter_map(|bytes| NetlinkMessage::deserialize(bytes).ok())
+}
+
+/// The error, in the kernel's own words if it gave any.
+fn explain(error: &ErrorMessage, flags: u16) -> io::Error {
+    let attributes =
+        error.header.get(HEADER_LEN..).filter(|_| flags & NLM_F_ACK_TLVS != 0).unwrap_or_default();
+    let words = NlasIterator::new(attributes)
+        .map_while(Result::ok)
+        .find(|it| it.kind() == NLMSGERR_ATTR_MSG);
+    match words {
+        Some(words) => io::Error::new(
+            error.to_io().kind(),
+            String::from_utf8_lossy(words.value()).trim_end_matches('\0'),
+        ),
+        None => error.to_io(),
+    }
+}
+
+/// Becomes readable when an interface in the calling thread's namespace changes.
+#[derive(Debug)]
+pub struct LinkEvents(Socket);
+
+impl LinkEvents {
+    /// Subscribes.
+    pub fn open() -> io::Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind(&SocketAddr::new(0, libc::RTMGRP_LINK as u32))?;
+        socket.set_non_blocking(true)?;
+        Ok(Self(socket))
+    }
+
+    /// The events since the last call, or `None` if some were lost.
+    pub fn drain(&self) -> Option<Vec<LinkEvent>> {
+        let mut changed = Some(Vec::new());
+        let mut buffer = Vec::with_capacity(1 << 15);
+        loop {
+            buffer.clear();
+            match self.0.recv(&mut buffer, 0) {
+                Ok(_) => changed.iter_mut().for_each(|changed| changed.extend(identify(&buffer))),
+                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => changed = None,
+                Err(_) => return changed,
+            }
+        }
+    }
+}
+
+/// An interface appeared, changed or vanished.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[allow(missing_docs, reason = "the names say it")]
+pub struct LinkEvent {
+    pub index: u32,
+    pub name: String,
+    pub exists: bool,
+    pub has_carrier: bool,
+}
+
+/// Reads just a few fields, since every switch in a namespace gets every event.
+fn identify(event: &[u8]) -> Option<LinkEvent> {
+    const IFINFOMSG_LEN: usize = 16;
+    let word = |at: usize| event.get(at..)?.first_chunk().copied().map(u32::from_ne_bytes);
+    let mut attributes =
+        NlasIterator::new(event.get(HEADER_LEN + IFINFOMSG_LEN..)?).map_while(Result::ok);
+    let name = attributes.find(|attribute| attribute.kind() == libc::IFLA_IFNAME)?;
+    // A bridge reports on its ports in the same group, under its own family.
+    (event[HEADER_LEN] == libc::AF_UNSPEC as u8).then_some(LinkEvent {
+        index: word(HEADER_LEN + 4)?,
+        name: String::from_utf8_lossy(name.value()).trim_end_matches('\0').to_owned(),
+        exists: event[4..6] != libc::RTM_DELLINK.to_ne_bytes(),
+        has_carrier: word(HEADER_LEN + 8)? & libc::IFF_LOWER_UP as u32 != 0,
+    })
+}
+
+impl AsFd for LinkEvents {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}

@@ -1,0 +1,115 @@
+//! Queueing disciplines and tc filters.
+
+use std::io;
+
+use netlink_packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_REPLACE};
+use netlink_packet_route::RouteNetlinkMessage as Message;
+use netlink_packet_route::tc::{TcAttribute, TcFilterBpfOption, TcHandle, TcMessage, TcOption};
+
+use crate::Network;
+
+/// Disciplines that hold frames back on purpose, as opposed to the kernel's defaults.
+const SHAPERS: [&str; 6] = ["htb", "tbf", "netem", "hfsc", "cake", "cbq"];
+
+fn message(index: u32, parent: TcHandle, attributes: Vec<TcAttribute>) -> TcMessage {
+    let mut message = TcMessage::with_index(index.cast_signed());
+    (message.header.parent, message.attributes) = (parent, attributes);
+    message
+}
+
+fn kind(message: &TcMessage) -> Option<&str> {
+    message
+        .attributes
+        .iter()
+        .find_map(|it| if let TcAttribute::Kind(kind) = it { Some(&**kind) } else { None })
+}
+
+impl Network {
+    /// The interface index and kind of every queueing discipline.
+    pub fn qdiscs(&self) -> io::Result<Vec<(u32, String)>> {
+        let replies = self.netlink.dump(Message::GetQueueDiscipline(TcMessage::default()))?;
+        let describe = |reply| match reply {
+            Message::NewQueueDiscipline(qdisc) => {
+                Some((qdisc.header.index.cast_unsigned(), kind(&qdisc)?.to_owned()))
+            }
+            _ => None,
+        };
+        Ok(replies.into_iter().filter_map(describe).collect())
+    }
+
+    /// The interface index and kind of every shaper.
+    pub fn shapers(&self) -> io::Result<Vec<(u32, String)>> {
+        Ok(self
+            .qdiscs()?
+            .into_iter()
+            .filter(|(_, kind)| SHAPERS.contains(&kind.as_str()))
+            .collect())
+    }
+
+    /// Whether an interface has a discipline that ingress filters can go in.
+    pub fn has_ingress_qdisc(&self, index: u32) -> io::Result<bool> {
+        Ok(self
+            .qdiscs()?
+            .iter()
+            .any(|(at, kind)| *at == index && (kind == "clsact" || kind == "ingress")))
+    }
+
+    /// Limits what an interface sends with a token bucket, or lifts the limit.
+    pub fn shape(&self, index: u32, bits_per_second: Option<u64>) -> io::Result<()> {
+        const TCA_TBF_PARMS: u16 = 1;
+        const TCA_TBF_BURST: u16 = 6;
+        const LINKLAYER_ETHERNET: u8 = 1;
+
+        let Some(bits) = bits_per_second else {
+            let removed = self
+                .netlink
+                .request(Message::DelQueueDiscipline(message(index, TcHandle::ROOT, vec![])), 0);
+            return removed.map(drop).or_else(|error| {
+                if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }
+            });
+        };
+        let rate = u32::try_from(bits / 8).map_err(io::Error::other)?;
+        // A burst of 10 ms rides out a busy processor, and the queue holds 50 ms more.
+        let burst = (rate / 100).max(16_384);
+        let limit = burst + (rate / 20).max(131_072);
+
+        // struct tc_tbf_qopt: a rate, a peak rate, then the limit and two fields that BURST replaces.
+        let mut parameters = vec![0; 36];
+        parameters[1] = LINKLAYER_ETHERNET;
+        parameters[8..12].copy_from_slice(&rate.to_ne_bytes());
+        parameters[24..28].copy_from_slice(&limit.to_ne_bytes());
+        let options = [(TCA_TBF_PARMS, parameters), (TCA_TBF_BURST, burst.to_ne_bytes().into())];
+        let options = options.map(|(kind, value)| TcOption::Other(DefaultNla::new(kind, value)));
+        let attributes =
+            vec![TcAttribute::Kind("tbf".into()), TcAttribute::Options(options.into())];
+        let qdisc = message(index, TcHandle::ROOT, attributes);
+        self.netlink
+            .request(Message::NewQueueDiscipline(qdisc), NLM_F_CREATE | NLM_F_REPLACE)
+            .map(drop)
+    }
+
+    /// The names of the BPF programs in an interface's clsact or ingress filters.
+    pub fn ingress_filters(&self, index: u32) -> io::Result<Vec<String>> {
+        let ingress = TcHandle { major: u16::MAX, minor: TcHandle::MIN_INGRESS };
+        let mut names = Vec::new();
+        for reply in
+            self.netlink.dump(Message::GetTrafficFilter(message(index, ingress, vec![])))?
+        {
+            let Message::NewTrafficFilter(filter) = reply else { continue };
+            for attribute in filter.attributes {
+                let TcAttribute::Options(options) = attribute else { continue };
+                names.extend(options.into_iter().filter_map(|option| match option {
+                    TcOption::Bpf(TcFilterBpfOption::ProgName(name)) => Some(name),
+                    _ => None,
+                }));
+            }
+        }
+        Ok(names)
+    }
+
+    /// Removes an interface's clsact discipline, with its filters.
+    pub fn delete_clsact(&self, index: u32) -> io::Result<()> {
+        let qdisc = message(index, TcHandle::CLSACT, vec![TcAttribute::Kind("clsact".into())]);
+        self.netlink.request(Message::DelQueueDiscipline(qdisc), 0).map(drop)
+    }
+}

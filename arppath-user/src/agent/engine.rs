@@ -1,0 +1,267 @@
+//! The loop that joins the control logic to sockets and the clock.
+
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use arppath_common::layout::Record;
+use arppath_common::{Counters, DropReason, Key, PortId, Punt, Verdict};
+use arppath_control::{Action, Control, Status};
+use arppath_net::{LinkEvents, PacketSocket};
+use crossbeam_channel::{Receiver, Sender};
+use polling::{Event, Events, PollMode, Poller};
+use tokio::sync::{mpsc, oneshot};
+use tracing::info;
+
+use super::carrier::Carriers;
+use super::offload;
+use super::ports::PortSet;
+use crate::api::Captured;
+use crate::dataplane::{self, Hook, Ring, Tables};
+
+/// Poll keys. A port's AF_XDP sockets have its number.
+const RINGS: usize = 256;
+const LINK_EVENTS: usize = 257;
+
+/// Frames taken from one queue before the others, and the timers, get their turn.
+const CONTROL_BATCH: usize = 256;
+const DATA_BATCH: usize = 64;
+
+/// The switch says that it is ready when no port is still listening, or after this long.
+const READY_PATIENCE: Duration = Duration::from_millis(150);
+
+/// A frame this long after the carrier went shows that it is back, before the kernel says so.
+const STALE_FRAMES: Duration = Duration::from_millis(20);
+
+type Job = Box<dyn FnOnce(&mut Engine) + Send>;
+
+/// Has the engine do things, from another thread.
+#[derive(Clone)]
+pub(super) struct Remote {
+    jobs: Sender<Job>,
+    poller: Arc<Poller>,
+}
+
+impl Remote {
+    /// Does nothing if the engine has ended.
+    pub(super) fn post(&self, job: impl FnOnce(&mut Engine) + Send + 'static) {
+        if self.jobs.send(Box::new(job)).is_ok() {
+            // Failing this, the engine still wakes for its next timer.
+            let _ = self.poller.notify();
+        }
+    }
+
+    pub(super) async fn call<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Engine) -> T + Send + 'static,
+    ) -> Result<T> {
+        let (answer, answered) = oneshot::channel();
+        self.post(move |engine| drop(answer.send(job(engine))));
+        answered.await.context("the switch is stopping")
+    }
+}
+
+pub(super) struct Engine {
+    pub(super) control: Control<Tables>,
+    pub(super) ports: PortSet,
+    pub(super) carriers: Carriers,
+    /// What the agent itself sent and dropped.
+    pub(super) counters: Box<Counters>,
+    /// Gets those same frames during a capture.
+    pub(super) tap: Option<mpsc::Sender<Captured>>,
+    control_ring: Ring,
+    data_ring: Ring,
+    socket: PacketSocket,
+    link_events: LinkEvents,
+    poller: Arc<Poller>,
+    jobs: Receiver<Job>,
+    stopping: bool,
+}
+
+impl Engine {
+    pub(super) fn new(
+        control: Control<Tables>,
+        mut ports: PortSet,
+        link_events: LinkEvents,
+    ) -> Result<(Self, Remote)> {
+        let (sender, jobs) = crossbeam_channel::unbounded();
+        let remote = Remote { jobs: sender, poller: Arc::new(Poller::new()?) };
+        let engine = Self {
+            control,
+            carriers: Carriers::default(),
+            counters: Box::default(),
+            tap: None,
+            control_ring: Ring(ports.dataplane.take_map("CONTROL_RING")?.try_into()?),
+            data_ring: Ring(ports.dataplane.take_map("DATA_RING")?.try_into()?),
+            ports,
+            socket: PacketSocket::sender().context("cannot open a packet socket")?,
+            link_events,
+            poller: remote.poller.clone(),
+            jobs,
+            stopping: false,
+        };
+        engine.watch(engine.control_ring.as_fd(), RINGS)?;
+        engine.watch(engine.data_ring.as_fd(), RINGS)?;
+        engine.watch(engine.link_events.as_fd(), LINK_EVENTS)?;
+        engine.carriers.poll(remote.clone())?;
+        Ok((engine, remote))
+    }
+
+    pub(super) fn watch(&self, fd: BorrowedFd, key: usize) -> Result<()> {
+        // SAFETY: epoll forgets a descriptor when it closes, and none of these is duplicated.
+        Ok(unsafe {
+            self.poller.add_with_mode(fd.as_raw_fd(), Event::readable(key), PollMode::Level)
+        }?)
+    }
+
+    pub(super) fn stop(&mut self) {
+        self.stopping = true;
+    }
+
+    pub(super) fn run(&mut self, on_ready: impl FnOnce()) -> Result<()> {
+        // Repairs should not queue behind the load that they serve. Without the right, they do.
+        // SAFETY: the call has no preconditions. On Linux it affects this thread alone.
+        unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -10) };
+        let outcome = self.turn_until_stopped(on_ready);
+        self.close_all().and(outcome)
+    }
+
+    fn turn_until_stopped(&mut self, on_ready: impl FnOnce()) -> Result<()> {
+        let (started, mut on_ready) = (dataplane::now(), Some(on_ready));
+        let mut events = Events::new();
+        while !self.stopping {
+            events.clear();
+            self.poller.wait(&mut events, Some(self.control.deadline() - dataplane::now()))?;
+            self.turn(&events)?;
+            let is_listening = |&port| self.control.status(port) == Some(Status::Listening);
+            let is_ready = |_: &mut _| {
+                !self.ports.open.keys().any(is_listening)
+                    || dataplane::now() - started > READY_PATIENCE
+            };
+            on_ready.take_if(is_ready).into_iter().for_each(|on_ready| on_ready());
+        }
+        Ok(())
+    }
+
+    /// Control frames come before data, and both before timers, so that an answer that is waiting
+    /// is never taken for a missing one.
+    fn turn(&mut self, events: &Events) -> Result<()> {
+        for event in events.iter() {
+            match event.key {
+                LINK_EVENTS => match self.link_events.drain() {
+                    Some(changes) => {
+                        changes.into_iter().for_each(|change| self.on_link_event(change))
+                    }
+                    None => self.resynchronize()?,
+                },
+                RINGS => {}
+                port => {
+                    PortId::new(port as u8).into_iter().for_each(|port| self.read_sockets(port))
+                }
+            }
+        }
+        self.read_ring(|engine| &mut engine.control_ring, CONTROL_BATCH);
+        self.flush();
+        self.read_ring(|engine| &mut engine.data_ring, DATA_BATCH);
+        while let Ok(job) = self.jobs.try_recv() {
+            job(self);
+        }
+        self.control.tick(dataplane::now());
+        self.flush();
+        Ok(())
+    }
+
+    fn read_sockets(&mut self, port: PortId) {
+        let Some(open) = self.ports.open.get_mut(&port) else { return };
+        let sockets = open.attachment.sockets.iter_mut();
+        let frames: Vec<_> = sockets
+            .flat_map(|socket| std::iter::from_fn(|| socket.pop()).take(CONTROL_BATCH))
+            .collect();
+        frames.into_iter().for_each(|frame| self.receive(port, Punt::Control, frame));
+    }
+
+    fn read_ring(&mut self, ring: fn(&mut Self) -> &mut Ring, batch: usize) {
+        for _ in 0..batch {
+            let Some((record, frame)) = ring(self).pop() else { return };
+            self.on_record(&record, frame);
+        }
+    }
+
+    fn on_record(&mut self, record: &Record, frame: Vec<u8>) {
+        let (Some(port), Some(Verdict::Punt(punt))) =
+            (PortId::new(record.port as u8), Verdict::from_code(record.verdict))
+        else {
+            return self.control.new_host(Key::from_bits(record.new_host), dataplane::now());
+        };
+        if self.ports.dataplane.hook() == Hook::Xdp {
+            return self.receive(port, punt, frame);
+        }
+        match offload::finish(frame, record.segment_size as usize) {
+            Ok(frames) => frames.into_iter().for_each(|frame| self.receive(port, punt, frame)),
+            Err(frame) => self.discard(port, frame, DropReason::TooBig),
+        }
+    }
+
+    fn receive(&mut self, port: PortId, punt: Punt, frame: Vec<u8>) {
+        let now = dataplane::now();
+        if self
+            .ports
+            .open
+            .get(&port)
+            .is_some_and(|it| !it.interface.has_carrier && now - it.carrier_at > STALE_FRAMES)
+        {
+            self.set_carrier(port, true);
+        }
+        self.control.receive(port, punt, frame, dataplane::now());
+    }
+
+    /// Carries out what the control logic has asked for.
+    pub(super) fn flush(&mut self) {
+        while let Some(action) = self.control.next_action() {
+            match action {
+                Action::Send(port, frame) => self.send(port, frame),
+                Action::Drop(port, frame, reason) => self.discard(port, frame, reason),
+                Action::Status(port, status) => {
+                    let interface =
+                        self.ports.open.get(&port).map_or("", |open| &open.interface.name);
+                    let neighbor = self.control.neighbor(port).filter(|_| status == Status::Fabric);
+                    let neighbor =
+                        neighbor.map(|it| format!(", to port {} of {}", it.port, it.name));
+                    info!(
+                        "port {port} ({interface}) is {}{}",
+                        status.name(),
+                        neighbor.unwrap_or_default()
+                    );
+                }
+            }
+        }
+    }
+
+    fn send(&mut self, port: PortId, frame: Vec<u8>) {
+        if self
+            .ports
+            .open
+            .get(&port)
+            .is_some_and(|open| self.socket.send(open.interface.index, &frame).is_ok())
+        {
+            self.counters.sent(port, frame.len());
+            self.copy_to_tap(port, None, frame);
+        } else {
+            self.discard(port, frame, DropReason::SendFailed);
+        }
+    }
+
+    fn discard(&mut self, port: PortId, frame: Vec<u8>, reason: DropReason) {
+        self.counters.dropped(port, frame.len(), reason);
+        self.copy_to_tap(port, Some(reason.into()), frame);
+    }
+
+    fn copy_to_tap(&self, port: PortId, verdict: Option<Verdict>, frame: Vec<u8>) {
+        if let Some(tap) = &self.tap {
+            let (time, verdict) = (dataplane::now().nanos(), verdict.map(Verdict::code));
+            // A slow reader loses frames, and holds nothing up.
+            let _ = tap.try_send(Captured { time, port: port.get(), verdict, frame });
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! `arppath run`. One thread, the engine, drives the control logic and never waits for a client.
+//! The main thread serves the local socket and handles signals.
+
+mod capture;
+mod carrier;
+mod engine;
+mod offload;
+mod ports;
+mod prepare;
+mod report;
+mod server;
+mod start;
+
+use std::io::{self, IsTerminal, Write};
+use std::thread;
+
+use anyhow::{Context, Result, anyhow};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::oneshot;
+use tracing::level_filters::LevelFilter;
+
+use crate::config::Config;
+use crate::instance::Instance;
+use crate::privileges;
+
+pub(crate) fn run(config: Config) -> Result<()> {
+    let level = if config.debug { LevelFilter::DEBUG } else { LevelFilter::INFO };
+    let logger =
+        tracing_subscriber::fmt().with_max_level(level).with_target(false).with_writer(io::stderr);
+    logger.with_ansi(io::stderr().is_terminal()).log_internal_errors(false).init();
+
+    privileges::for_switch()?;
+    let _instance = Instance::claim(&config.name)?.with_context(|| {
+        format!("a switch named {} is already running; give this one another --name", config.name)
+    })?;
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(config))
+}
+
+async fn serve(config: Config) -> Result<()> {
+    // First, so that a signal during start-up waits, and is then handled in good order.
+    let [interrupt, terminate, hangup] =
+        [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()].map(signal);
+    let (mut interrupt, mut terminate, mut hangup) = (interrupt?, terminate?, hangup?);
+    let listener = server::listen(&config.name)?;
+
+    let (mut engine, remote) = start::start(&config)?;
+    let ready = format!(
+        "{} is ready: {} ports on {}",
+        config.name,
+        config.ports.0.len(),
+        engine.ports.dataplane.hook()
+    );
+    let server = server::Server::new(&mut engine, remote.clone())?;
+    let (ended, end) = oneshot::channel();
+    let engine = thread::Builder::new().name("engine".into()).spawn(move || {
+        // Dropped when the thread ends, however it does.
+        let _ended: oneshot::Sender<()> = ended;
+        engine.run(move || {
+            // A switch works on whether or not anyone reads its output.
+            let _ = writeln!(io::stdout(), "{ready}");
+        })
+    })?;
+    release_spare_memory();
+
+    tokio::select! {
+        () = server.serve(listener) => {}
+        _ = end => {}
+        _ = interrupt.recv() => {}
+        _ = terminate.recv() => {}
+        _ = hangup.recv() => {}
+    }
+    remote.post(|engine| engine.stop());
+    engine
+        .join()
+        .map_err(|_| anyhow!("the engine failed; `arppath clean` restores the interfaces"))?
+}
+
+/// Loading parses the kernel's type information, tens of megabytes that are never needed again.
+fn release_spare_memory() {
+    // SAFETY: the call has no preconditions.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

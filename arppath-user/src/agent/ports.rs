@@ -1,0 +1,281 @@
+//! The interfaces behind the ports: taking them, and giving them back as they were.
+
+use std::collections::BTreeMap;
+use std::os::fd::AsFd;
+
+use anyhow::{Context, Result, anyhow};
+use arppath_common::{Instant, MacAddr, PortId};
+use arppath_control::PortConfig;
+use arppath_net::{Interface, LinkEvent, Network};
+use tracing::{info, warn};
+
+use super::engine::Engine;
+use super::prepare;
+use crate::config::{Config, PortSpec, Role};
+use crate::dataplane::{self, Attachment, Dataplane, Hook, Pins};
+use crate::journal::{Journal, Record};
+
+/// A port whose interface is there.
+pub(super) struct OpenPort {
+    pub(super) interface: Interface,
+    pub(super) attachment: Attachment,
+    /// When `interface.has_carrier` was last learned.
+    pub(super) carrier_at: Instant,
+}
+
+pub(super) struct PortSet {
+    /// Its `ports` are those that the switch has now, open or not.
+    pub(super) config: Config,
+    pub(super) open: BTreeMap<PortId, OpenPort>,
+    pub(super) dataplane: Dataplane,
+    network: Network,
+    journal: Journal,
+    pins: Option<Pins>,
+}
+
+impl PortSet {
+    pub(super) fn new(
+        config: Config,
+        dataplane: Dataplane,
+        journal: Journal,
+        pins: Option<Pins>,
+    ) -> Result<Self> {
+        Ok(Self {
+            config,
+            open: BTreeMap::new(),
+            dataplane,
+            network: Network::current()?,
+            journal,
+            pins,
+        })
+    }
+
+    /// Whether an earlier agent left `port` forwarding on this interface.
+    fn is_adopted(&self, port: PortId, interface: &Interface) -> bool {
+        let records = &self.journal.records;
+        records
+            .iter()
+            .any(|it| it.port == port.get() && !it.is_peer && it.is_of(&self.network, interface))
+    }
+
+    fn take(
+        &mut self,
+        port: PortId,
+        interface: &Interface,
+        added: Option<PortSpec>,
+    ) -> Result<Attachment> {
+        let (network, hook) = (&self.network, self.dataplane.hook());
+        if !self.is_adopted(port, interface) {
+            prepare::check_free(network, interface)?;
+            let mut record = Record::new(
+                port.get(),
+                network,
+                interface,
+                prepare::port_changes(network, interface, hook)?,
+            );
+            record.added = added;
+            self.journal.apply(record, network, interface)?;
+            if hook == Hook::Xdp {
+                prepare::for_xdp(
+                    network,
+                    port,
+                    interface,
+                    self.config.prepare_peers.then_some(&mut self.journal),
+                )?;
+            }
+        }
+        self.dataplane.attach(port, network, interface, self.pins.as_ref())
+    }
+
+    fn give_back(&mut self, port: PortId) -> Result<()> {
+        self.dataplane.detach(port, self.pins.as_ref());
+        self.journal.undo(|record| record.port == port.get())
+    }
+}
+
+impl Engine {
+    /// Opens the configured ports. Of a pinned switch's others, those that were added while it ran
+    /// stay, and the rest go.
+    pub(super) fn open_all(&mut self) -> Result<()> {
+        for record in
+            self.ports.journal.records.clone().into_iter().filter(|record| !record.is_peer)
+        {
+            let port = PortId::new(record.port).context("the journal has a bad port number")?;
+            let ports = &mut self.ports;
+            if let Some(spec) = record.added {
+                // The configuration wins if it has come to use that number or interface.
+                let _ = ports.config.ports.add(PortSpec { number: Some(port.into()), ..spec });
+            }
+            let interface =
+                ports.config.ports.0.get(&port).map(|spec| ports.network.find(&spec.interface));
+            if !interface
+                .transpose()?
+                .flatten()
+                .is_some_and(|interface| ports.is_adopted(port, &interface))
+            {
+                self.close(port)?;
+            }
+        }
+        for (port, spec) in self.ports.config.ports.0.clone() {
+            if let Some(interface) = self.ports.network.find(&spec.interface)? {
+                self.attach(port, interface, None)?;
+            }
+        }
+        // Only now, or the first ports would spend their time for listening while the last attach.
+        self.ports
+            .open
+            .keys()
+            .copied()
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|port| self.enable(port));
+        Ok(())
+    }
+
+    fn attach(
+        &mut self,
+        port: PortId,
+        mut interface: Interface,
+        added: Option<PortSpec>,
+    ) -> Result<()> {
+        let attachment = self.ports.take(port, &interface, added)?;
+        attachment
+            .sockets
+            .iter()
+            .try_for_each(|socket| self.watch(socket.as_fd(), port.index()))?;
+        interface.has_carrier = self.ports.network.has_carrier(&interface.name);
+        self.ports
+            .open
+            .insert(port, OpenPort { interface, attachment, carrier_at: dataplane::now() });
+        Ok(())
+    }
+
+    fn enable(&mut self, port: PortId) {
+        let (config, interface) = (&self.ports.config, &self.ports.open[&port].interface);
+        let spec = &config.ports.0[&port];
+        let settings = PortConfig {
+            mac: MacAddr::new(interface.mac),
+            role: spec.role.unwrap_or(Role::Auto).into(),
+            max_hosts: spec.max_hosts.map_or(config.max_hosts, |max| max.0 as u32),
+            flood_rate: spec.flood_rate.map_or(config.flood_rate, |rate| rate.0 as u32),
+        };
+        let has_carrier = interface.has_carrier;
+        self.control.add_port(port, settings, dataplane::now());
+        self.set_carrier(port, has_carrier);
+    }
+
+    fn open(&mut self, port: PortId, interface: Interface, added: Option<PortSpec>) -> Result<()> {
+        match self.attach(port, interface, added) {
+            Ok(()) => Ok(self.enable(port)),
+            Err(error) => Err(error).or_else(|error| self.ports.give_back(port).and(Err(error))),
+        }
+    }
+
+    fn close(&mut self, port: PortId) -> Result<()> {
+        self.control.remove_port(port, dataplane::now());
+        self.flush();
+        self.carriers.forget(port);
+        self.ports.open.remove(&port);
+        self.ports.give_back(port)
+    }
+
+    pub(super) fn add_port(&mut self, spec: PortSpec) -> Result<PortId> {
+        let interface = self.ports.network.get(&spec.interface)?;
+        let port = self.ports.config.ports.add(spec.clone()).map_err(|why| anyhow!(why))?;
+        self.open(port, interface, Some(spec))
+            .inspect_err(|_| drop(self.ports.config.ports.0.remove(&port)))?;
+        Ok(port)
+    }
+
+    /// Removes the port with this interface, or else with this number.
+    pub(super) fn remove_port(&mut self, which: &str) -> Result<PortId> {
+        let ports = &mut self.ports.config.ports.0;
+        let by_name = ports.iter().find(|(port, spec)| {
+            [spec.interface.clone(), format!("{port}@{}", spec.interface)].contains(&which.into())
+        });
+        let port = by_name.map(|(&port, _)| port).or_else(|| PortId::new(which.parse().ok()?));
+        let port = port
+            .filter(|port| ports.remove(port).is_some())
+            .with_context(|| format!("there is no port {which:?}"))?;
+        info!("port {port} is removed");
+        self.close(port).map(|()| port)
+    }
+
+    /// Leaves the fabric and restores every interface, unless the switch is pinned.
+    pub(super) fn close_all(&mut self) -> Result<()> {
+        if self.ports.pins.is_some() {
+            info!("the switch is pinned and goes on forwarding; `arppath clean` ends that");
+            return Ok(());
+        }
+        for &port in self.ports.open.keys() {
+            self.control.remove_port(port, dataplane::now());
+        }
+        self.flush();
+        // Each detach waits for the kernel, and the waits can overlap.
+        let open = std::mem::take(&mut self.ports.open);
+        std::thread::scope(|scope| {
+            open.into_values().for_each(|port| drop(scope.spawn(|| drop(port))))
+        });
+        self.ports.journal.undo(|_| true)
+    }
+
+    pub(super) fn set_carrier(&mut self, port: PortId, up: bool) {
+        let Some(open) = self.ports.open.get_mut(&port) else { return };
+        (open.interface.has_carrier, open.carrier_at) = (up, dataplane::now());
+        self.carriers.expect(port, &open.interface);
+        self.control.set_carrier(port, up, open.carrier_at);
+    }
+
+    pub(super) fn on_link_event(&mut self, event: LinkEvent) {
+        let LinkEvent { index, name, exists, has_carrier } = event;
+        let open = self.ports.open.iter_mut().find(|(_, open)| open.interface.index == index);
+        let outcome = match open {
+            Some((&port, open)) if exists => {
+                open.interface.name = name;
+                return self.set_carrier(port, has_carrier);
+            }
+            Some((&port, _)) => {
+                warn!("port {port}: {name} has vanished, and is awaited");
+                self.close(port)
+            }
+            None if exists => self.reopen(&name),
+            None => return,
+        };
+        if let Err(error) = outcome {
+            warn!("{error:#}");
+        }
+    }
+
+    fn reopen(&mut self, name: &str) -> Result<()> {
+        let ports = &self.ports;
+        let awaited = ports
+            .config
+            .ports
+            .0
+            .iter()
+            .find(|(port, spec)| spec.interface == name && !ports.open.contains_key(port));
+        let Some((&port, spec)) = awaited else { return Ok(()) };
+        let Some(interface) = ports.network.find(name)? else { return Ok(()) };
+        info!("port {port}: {name} is back");
+        self.open(port, interface, Some(spec.clone()))
+    }
+
+    /// Looks at every port again, after the kernel dropped some events.
+    pub(super) fn resynchronize(&mut self) -> Result<()> {
+        let interfaces = self.ports.network.interfaces()?;
+        let event = |it: &Interface, exists| LinkEvent {
+            index: it.index,
+            name: it.name.clone(),
+            exists,
+            has_carrier: it.has_carrier,
+        };
+        let known = self.ports.open.values().map(|open| &open.interface);
+        let gone = known.filter(|known| interfaces.iter().all(|it| it.index != known.index));
+        let events: Vec<_> = gone
+            .map(|it| event(it, false))
+            .chain(interfaces.iter().map(|it| event(it, true)))
+            .collect();
+        events.into_iter().for_each(|event| self.on_link_event(event));
+        Ok(())
+    }
+}

@@ -1,0 +1,178 @@
+//! What the command line and a running switch say to each other on the local socket.
+//!
+//! A request is one line of JSON. The answer is a line for each row, then `"done"` or an error.
+
+use std::collections::BTreeMap;
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::config::{Name, PortSpec, Role};
+use crate::instance::{self, SOCKET};
+
+pub(crate) const VERSION: u32 = 1;
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Envelope {
+    pub(crate) version: u32,
+    pub(crate) request: serde_json::Value,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Request {
+    Table,
+    Ports,
+    Neighbors,
+    Counters,
+    AddPort(PortSpec),
+    /// By number or by interface.
+    RemovePort(String),
+    /// Rows of [`Captured`], until the client hangs up. The first is null, and marks the start.
+    Capture,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Reply<T> {
+    Row(T),
+    Done,
+    Error(String),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct PathRow {
+    pub(crate) mac: String,
+    pub(crate) port: Option<u8>,
+    pub(crate) interface: Option<String>,
+    pub(crate) state: String,
+    pub(crate) local: bool,
+    pub(crate) age_ms: u64,
+    pub(crate) expires_ms: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct PortRow {
+    pub(crate) port: u8,
+    pub(crate) interface: String,
+    pub(crate) hook: String,
+    pub(crate) role: Role,
+    pub(crate) state: String,
+    pub(crate) hosts: u64,
+    pub(crate) neighbor: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct NeighborRow {
+    pub(crate) port: u8,
+    pub(crate) interface: String,
+    pub(crate) name: String,
+    pub(crate) id: String,
+    pub(crate) device_id: u64,
+    pub(crate) remote_port: u8,
+    pub(crate) heard_ms: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct PortCountersRow {
+    pub(crate) port: u8,
+    pub(crate) interface: String,
+    pub(crate) rx_frames: u64,
+    pub(crate) rx_bytes: u64,
+    pub(crate) tx_frames: u64,
+    pub(crate) tx_bytes: u64,
+    pub(crate) dropped_frames: u64,
+    pub(crate) dropped_bytes: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct CountersRow {
+    pub(crate) ports: Vec<PortCountersRow>,
+    pub(crate) drops: BTreeMap<String, u64>,
+    pub(crate) repair: BTreeMap<String, u64>,
+    pub(crate) table_entries: u64,
+    pub(crate) table_size: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Captured {
+    /// Nanoseconds on the monotonic clock.
+    pub(crate) time: u64,
+    pub(crate) port: u8,
+    /// The code of the verdict on a frame that arrived, or none for one that the agent sent.
+    pub(crate) verdict: Option<u16>,
+    #[serde(with = "hex")]
+    pub(crate) frame: Vec<u8>,
+}
+
+/// Which switch a command is for.
+#[derive(Clone, Debug, clap::Args)]
+pub(crate) struct Target {
+    /// The switch; needed if there are several. A lab's switch is LAB.SWITCH, or just SWITCH
+    #[arg(long)]
+    pub(crate) name: Option<Name>,
+}
+
+impl Target {
+    fn connect(&self) -> Result<UnixStream> {
+        let connect = |name: &str| UnixStream::connect(instance::path(name, SOCKET));
+        let wanted = self.name.as_ref().map(|name| name.0.as_str());
+        if let Some(Ok(stream)) = wanted.map(connect) {
+            return Ok(stream);
+        }
+        let mut running = instance::names(SOCKET)?;
+        running.retain(|name| connect(name).is_ok());
+        let fits =
+            |name: &&String| wanted.is_none_or(|wanted| name.rsplit('.').next() == Some(wanted));
+        let listed = || {
+            running.iter().take(12).cloned().collect::<Vec<_>>().join(", ")
+                + if running.len() > 12 { ", ..." } else { "" }
+        };
+        match (&running.iter().filter(fits).collect::<Vec<_>>()[..], wanted) {
+            ([only], _) => Ok(connect(only)?),
+            _ if running.is_empty() => bail!("no switch is running"),
+            ([], Some(wanted)) => {
+                bail!("no switch named {wanted} is running; there are: {}", listed())
+            }
+            _ => bail!("several switches are running; choose one with --name: {}", listed()),
+        }
+    }
+
+    /// Sends a request, and returns the connection.
+    pub(crate) fn start(&self, request: &Request) -> Result<Rows> {
+        let mut stream = self.connect()?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
+        let line = serde_json::to_string(&Envelope {
+            version: VERSION,
+            request: serde_json::to_value(request)?,
+        })?;
+        writeln!(stream, "{line}").context("the switch hung up")?;
+        Ok(Rows(BufReader::new(stream)))
+    }
+
+    /// Sends a request, and returns all the rows.
+    pub(crate) fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<Vec<T>> {
+        let mut rows = self.start(request)?;
+        std::iter::from_fn(|| rows.next().transpose()).collect()
+    }
+}
+
+/// An answer, as it arrives.
+pub(crate) struct Rows(pub(crate) BufReader<UnixStream>);
+
+impl Rows {
+    pub(crate) fn next<T: DeserializeOwned>(&mut self) -> Result<Option<T>> {
+        let mut line = String::new();
+        self.0.read_line(&mut line).context("the switch does not answer")?;
+        match serde_json::from_str(&line).context("the switch hung up")? {
+            Reply::Row(row) => Ok(Some(row)),
+            Reply::Done => Ok(None),
+            Reply::Error(message) => bail!(message),
+        }
+    }
+}

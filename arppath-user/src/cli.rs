@@ -1,0 +1,59 @@
+//! The command line.
+
+use std::io;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+
+use crate::commands::{capture, clean, demo, lab, port, show};
+use crate::{agent, config};
+
+/// An Ethernet switch that can be cabled in any shape, with no spanning tree.
+#[derive(Parser)]
+#[command(name = "arppath", version)]
+enum Command {
+    /// Build a small looped fabric in private namespaces, and show it at work
+    Demo(demo::Args),
+    /// Run a switch in the foreground
+    Run(config::Args),
+    /// Show a running switch's table, ports, neighbours or counters
+    Show(show::Args),
+    /// Add or remove a port of a running switch
+    #[command(subcommand)]
+    Port(port::Command),
+    /// Record the frames that a switch sees, and what became of each
+    Capture(capture::Args),
+    /// Undo what switches that no longer run have left behind, pinned state included
+    Clean(clean::Args),
+    /// Build a network of switches and hosts in network namespaces
+    #[command(subcommand)]
+    Lab(lab::Command),
+}
+
+fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Demo(args) => demo::run(&args),
+        Command::Run(args) => agent::run(args.resolve()?),
+        Command::Show(args) => show::run(&args),
+        Command::Port(command) => port::run(command),
+        Command::Capture(args) => capture::run(&args),
+        Command::Clean(args) => clean::run(&args),
+        Command::Lab(command) => lab::run(command),
+    }
+}
+
+/// Runs the command that the arguments name.
+pub fn main() -> ExitCode {
+    let Err(error) = run(Command::parse()) else { return ExitCode::SUCCESS };
+    // The reader of our output has had enough, as `head` does.
+    if error
+        .downcast_ref::<io::Error>()
+        .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+        && error.chain().count() == 1
+    {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("arppath: error: {error:#}");
+    ExitCode::FAILURE
+}

@@ -1,0 +1,9 @@
+//! The subcommands, but for `run`.
+
+pub(crate) mod capture;
+pub(crate) mod clean;
+pub(crate) mod demo;
+pub(crate) mod lab;
+mod output;
+pub(crate) mod port;
+pub(crate) mod show;

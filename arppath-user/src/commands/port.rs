@@ -1,0 +1,44 @@
+//! `arppath port`.
+
+use anyhow::Result;
+
+use super::output::say;
+use crate::api::{Request, Target};
+use crate::config::{FloodRate, MaxHosts, PortSpec, Role};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Make an interface a port
+    Add {
+        #[arg(value_name = "[PORT@]IFACE")]
+        port: PortSpec,
+        /// What is on the port [default: auto]
+        #[arg(long)]
+        role: Option<Role>,
+        /// How many hosts it may have [default: the switch's]
+        #[arg(long, value_name = "N")]
+        max_hosts: Option<MaxHosts>,
+        /// How many floods a second it may send [default: the switch's]
+        #[arg(long, value_name = "N")]
+        flood_rate: Option<FloodRate>,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Remove a port, and restore its interface
+    Remove {
+        #[arg(value_name = "PORT|IFACE")]
+        port: String,
+        #[command(flatten)]
+        target: Target,
+    },
+}
+
+pub(crate) fn run(command: Command) -> Result<()> {
+    let (target, request, done) = match command {
+        Command::Add { port, role, max_hosts, flood_rate, target } => {
+            (target, Request::AddPort(PortSpec { role, max_hosts, flood_rate, ..port }), "added")
+        }
+        Command::Remove { port, target } => (target, Request::RemovePort(port), "removed"),
+    };
+    Ok(target.ask::<u8>(&request)?.into_iter().try_for_each(|port| say!("{done} port {port}"))?)
+}

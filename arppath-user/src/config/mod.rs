@@ -1,0 +1,333 @@
+//! A switch's settings: flags over the file over the defaults.
+
+mod ports;
+mod values;
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use arppath_common::{Settings, Timers};
+use arppath_control::Secret;
+use arppath_topology::text;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use toml::Spanned;
+
+pub(crate) use self::ports::{FloodRate, MaxHosts, PortSpec, Ports};
+pub(crate) use self::values::{HookChoice, Name, Number, PortNumber, Role, Time};
+
+const MAX_TABLE_SIZE: u64 = 1 << 24;
+const MAX_FILE_SIZE: u64 = 1 << 20;
+const KEY_LEN: std::ops::RangeInclusive<usize> = 16..=4096;
+const WEEK_MS: u64 = 7 * 24 * 3600 * 1000;
+
+/// The flags of `arppath run`, which are also the keys of the file.
+#[derive(Debug, Default, clap::Args, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Args {
+    /// Make an interface a port; with no number, it takes the lowest that is free
+    #[arg(short, long = "interface", value_name = "[PORT@]IFACE")]
+    #[serde(skip)]
+    interfaces: Vec<PortSpec>,
+    /// Read settings from a TOML file; flags win
+    #[arg(long, value_name = "FILE")]
+    #[serde(skip)]
+    config: Option<PathBuf>,
+    /// Tells this switch from others on the machine [default: default]
+    #[arg(long)]
+    name: Option<Name>,
+    /// A number that neighbours show for this switch [default: 1]
+    #[arg(long, value_name = "N")]
+    #[serde(alias = "device-id")]
+    device_id: Option<Number<0, { u64::MAX }>>,
+    /// Where the data plane attaches [default: auto]
+    #[arg(long)]
+    hook: Option<HookChoice>,
+    /// Under XDP, change the offloads of veth peers so that they work, and undo that on exit
+    #[arg(long)]
+    #[serde(alias = "prepare-peers")]
+    prepare_peers: bool,
+    /// Keep forwarding when the agent ends, and adopt what an earlier agent pinned
+    #[arg(long)]
+    pin: bool,
+    /// Where --pin keeps state, on a BPF filesystem [default: /sys/fs/bpf/arppath]
+    #[arg(long, value_name = "DIR")]
+    #[serde(alias = "pin-dir")]
+    pin_dir: Option<PathBuf>,
+    /// Sign control frames with the key in this file, and refuse unsigned ones
+    #[arg(long, value_name = "FILE")]
+    #[serde(alias = "key-file")]
+    key_file: Option<PathBuf>,
+    /// How long a flood locks its source to a port [default: 1s]
+    #[arg(long, value_name = "TIME")]
+    #[serde(alias = "lock-time")]
+    lock_time: Option<Time<50, 60_000>>,
+    /// How long a confirmed path lasts unused [default: 300s]
+    #[arg(long, value_name = "TIME")]
+    #[serde(alias = "learn-time")]
+    learn_time: Option<Time<50, WEEK_MS>>,
+    /// The time between Hellos; a link fails after three [default: 100ms]
+    #[arg(long, value_name = "TIME")]
+    #[serde(alias = "hello-interval")]
+    hello_interval: Option<Time<5, 60_000>>,
+    /// How many addresses the table holds [default: 65536]
+    #[arg(long, value_name = "N")]
+    #[serde(alias = "table-size")]
+    table_size: Option<Number<1, MAX_TABLE_SIZE>>,
+    /// How many hosts one edge port may have [default: half the table]
+    #[arg(long, value_name = "N")]
+    #[serde(alias = "max-hosts")]
+    max_hosts: Option<MaxHosts>,
+    /// How many floods a second one edge port may send; 0 is no limit [default: 50000]
+    #[arg(long, value_name = "N")]
+    #[serde(alias = "flood-rate")]
+    flood_rate: Option<FloodRate>,
+    /// Forward 01:80:c2:00:00:0x for each bit x that is set; 0x4000 is LLDP [default: 0]
+    #[arg(long, value_name = "MASK")]
+    #[serde(alias = "link-local-mask")]
+    link_local_mask: Option<Number<0, 0xffff>>,
+    /// Log every frame's verdict from the data plane, which is slow
+    #[arg(long)]
+    debug: bool,
+    #[arg(skip)]
+    port: Vec<Spanned<PortSpec>>,
+    #[arg(skip)]
+    #[serde(rename = "version")]
+    _version: IgnoredAny,
+}
+
+/// Everything that a switch needs to start.
+#[derive(Clone, Debug)]
+pub(crate) struct Config {
+    pub(crate) name: String,
+    pub(crate) device_id: u64,
+    pub(crate) hook: HookChoice,
+    pub(crate) prepare_peers: bool,
+    /// This switch's folder of pinned state.
+    pub(crate) pin: Option<PathBuf>,
+    pub(crate) secret: Option<Secret>,
+    pub(crate) settings: Settings,
+    pub(crate) hello_interval: Duration,
+    pub(crate) max_hosts: u32,
+    pub(crate) flood_rate: u32,
+    pub(crate) debug: bool,
+    pub(crate) ports: Ports,
+}
+
+pub(crate) const DEFAULT_PIN_DIR: &str = "/sys/fs/bpf/arppath";
+
+impl Args {
+    pub(crate) fn resolve(self) -> Result<Config> {
+        let Some(path) = self.config.clone() else {
+            return self.over(Self::default(), |_, why| anyhow!(why));
+        };
+        let text = text::read(&path, MAX_FILE_SIZE)?;
+        let mut file: Self =
+            text::from_toml(&text).map_err(|error| error.within(path.display()))?;
+        for relative in [&mut file.key_file, &mut file.pin_dir].into_iter().flatten() {
+            *relative = path.with_file_name("").join(&relative);
+        }
+        self.over(file, |offset, why| {
+            text::Error::at(&text, offset, why).within(path.display()).into()
+        })
+    }
+
+    fn over(self, file: Self, in_file: impl Fn(usize, String) -> anyhow::Error) -> Result<Config> {
+        let ports = merge_ports(self.interfaces, file.port, in_file)?;
+        ensure!(
+            !ports.0.is_empty(),
+            "there are no ports; give -i IFACE, or [[port]] tables in a --config file"
+        );
+
+        let lock = self.lock_time.or(file.lock_time).map_or(Duration::from_secs(1), |time| time.0);
+        let learn =
+            self.learn_time.or(file.learn_time).map_or(Duration::from_secs(300), |time| time.0);
+        ensure!(
+            learn >= lock,
+            "the learn time, {learn:?}, is shorter than the lock time, {lock:?}"
+        );
+        let table_size = self.table_size.or(file.table_size).map_or(65_536, |size| size.0 as u32);
+        let name = self.name.or(file.name).map_or_else(|| "default".into(), |name| name.0);
+        let pin_dir = self.pin_dir.or(file.pin_dir).unwrap_or_else(|| DEFAULT_PIN_DIR.into());
+
+        Ok(Config {
+            device_id: self.device_id.or(file.device_id).map_or(1, |id| id.0),
+            hook: self.hook.or(file.hook).unwrap_or(HookChoice::Auto),
+            prepare_peers: self.prepare_peers || file.prepare_peers,
+            pin: (self.pin || file.pin)
+                .then(|| std::path::absolute(pin_folder(&pin_dir, &name)))
+                .transpose()?,
+            secret: self.key_file.or(file.key_file).as_deref().map(read_key).transpose()?,
+            settings: Settings {
+                timers: Timers::new(lock, learn),
+                table_size,
+                link_local_mask: self
+                    .link_local_mask
+                    .or(file.link_local_mask)
+                    .map_or(0, |mask| mask.0 as u16),
+            },
+            hello_interval: self
+                .hello_interval
+                .or(file.hello_interval)
+                .map_or(Duration::from_millis(100), |it| it.0),
+            max_hosts: self
+                .max_hosts
+                .or(file.max_hosts)
+                .map_or(table_size.div_ceil(2), |max| max.0 as u32),
+            flood_rate: self.flood_rate.or(file.flood_rate).map_or(50_000, |rate| rate.0 as u32),
+            debug: self.debug || file.debug,
+            name,
+            ports,
+        })
+    }
+}
+
+/// A BPF filesystem allows no dot in a name, and a switch's name has no colon.
+pub(crate) fn pin_folder(pin_dir: &Path, name: &str) -> PathBuf {
+    pin_dir.join(name.replace('.', ":"))
+}
+
+/// A table adds its settings to the flag with the same interface, or else is a port of its own.
+fn merge_ports(
+    flags: Vec<PortSpec>,
+    tables: Vec<Spanned<PortSpec>>,
+    in_file: impl Fn(usize, String) -> anyhow::Error,
+) -> Result<Ports> {
+    let mut specs: Vec<(Option<usize>, PortSpec)> =
+        flags.into_iter().map(|flag| (None, flag)).collect();
+    for table in tables {
+        let (offset, table) = (Some(table.span().start), table.into_inner());
+        match specs.iter_mut().find(|(at, flag)| at.is_none() && flag.interface == table.interface)
+        {
+            Some(flag) => {
+                *flag = (offset, PortSpec { number: flag.1.number.or(table.number), ..table })
+            }
+            None => specs.push((offset, table)),
+        }
+    }
+    specs.sort_by_key(|(_, spec)| spec.number.is_none());
+    let mut ports = Ports::default();
+    for (offset, spec) in specs {
+        ports.add(spec).map_err(|why| match offset {
+            Some(offset) => in_file(offset, why),
+            None => anyhow!(why),
+        })?;
+    }
+    Ok(ports)
+}
+
+/// A key is the file's text without the space around it, or its bytes if it is not text.
+fn read_key(path: &Path) -> Result<Secret> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(*KEY_LEN.end() as u64 + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read the key file {}", path.display()))?;
+    let is_printable = |text: &String| {
+        text.bytes().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace())
+    };
+    let text = text::decode(&bytes).ok().filter(is_printable);
+    let key = text.as_ref().map_or(&bytes[..], |text| text.trim().as_bytes());
+    ensure!(
+        KEY_LEN.contains(&key.len()) && KEY_LEN.contains(&bytes.len()),
+        "the key in {} must be {} to {} bytes; make one with: head -c 32 /dev/urandom | base64",
+        path.display(),
+        KEY_LEN.start(),
+        KEY_LEN.end()
+    );
+    Ok(Secret::new(key))
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+
+    #[derive(Parser)]
+    struct Run {
+        #[command(flatten)]
+        args: Args,
+    }
+
+    fn resolve(flags: &str, file: impl AsRef<[u8]>) -> Result<Config, String> {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("s.toml");
+        std::fs::write(&path, file).unwrap();
+        let words =
+            ["run", "--config", path.to_str().unwrap()].into_iter().chain(flags.split_whitespace());
+        let args = Run::try_parse_from(words).map_err(|error| error.to_string())?.args;
+        args.resolve()
+            .map_err(|error| format!("{error:#}").replace(folder.path().to_str().unwrap(), ""))
+    }
+
+    fn ports(config: &Config) -> Vec<(u8, &str, Option<Role>)> {
+        config
+            .ports
+            .0
+            .iter()
+            .map(|(port, spec)| (port.get(), spec.interface.as_str(), spec.role))
+            .collect()
+    }
+
+    const FILE: &str = "name = 'a'\nlock_time = '2s'\ntable_size = 1_000\n\
+                        [[port]]\ninterface = 'eth1'\nnumber = 9\nrole = 'edge'\n[[port]]\ninterface = 'eth3'\n";
+
+    #[test]
+    fn flags_win_and_tables_add_to_them() {
+        let config = resolve("--name b -i eth2 -i 1@eth1", FILE).unwrap();
+        assert_eq!(
+            (config.name.as_str(), config.settings.table_size, config.max_hosts),
+            ("b", 1000, 500)
+        );
+        assert_eq!(
+            ports(&config),
+            [(1, "eth1", Some(Role::Edge)), (2, "eth2", None), (3, "eth3", None)]
+        );
+    }
+
+    #[test]
+    fn a_file_from_windows_reads_the_same() {
+        let saved: Vec<u8> = format!("\u{feff}{FILE}")
+            .replace('\n', "\r\n")
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect();
+        assert_eq!(
+            format!("{:?}", resolve("", saved).unwrap()),
+            format!("{:?}", resolve("", FILE).unwrap())
+        );
+    }
+
+    #[test]
+    fn mistakes_name_their_cause_and_line() {
+        for (flags, file, expected) in [
+            ("-i a -i a", "", "a is given twice"),
+            ("-i 2@a -i 2@b", "", "port 2 is given twice, to a and to b"),
+            ("-i 0@a", "", "from 1 to 254"),
+            ("-i 255@a", "", "from 1 to 254"),
+            ("", "", "there are no ports"),
+            ("-i a --learn-time 500ms", "", "shorter than the lock time"),
+            ("-i a --name ../x", "", "is not a name"),
+            ("-i a", "\nlock_time = 5", "/s.toml:2: \"5\" is not a time"),
+            ("-i a", "hok = 'tc'", "/s.toml:1: unknown field `hok`"),
+            ("-i a", "version = 2\nlater = 1", "/s.toml:1: version 2"),
+            ("-i a", "key_file = 's.toml2'", "cannot read the key file /s.toml2"),
+            (
+                "",
+                "[[port]]\ninterface = 'a'\nrole = 'core'",
+                "/s.toml:3: \"core\" is not one of auto, edge, fabric",
+            ),
+            (
+                "-i a",
+                "[[port]]\ninterface = 'a'\n[[port]]\ninterface = 'a'",
+                "/s.toml:3: a is given twice",
+            ),
+        ] {
+            let error = resolve(flags, file).unwrap_err();
+            assert!(error.contains(expected), "{flags} {file}: {error}");
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! The eBPF object: loading it, attaching it, and reaching its maps.
+
+mod attach;
+mod pins;
+mod rings;
+mod tables;
+mod xsk;
+
+use std::fmt;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use arppath_common::{Counters, Datapath, Instant, Settings};
+use aya::maps::{Map, PerCpuArray};
+use aya::programs::{Program, SchedClassifier, Xdp};
+use aya::{Ebpf, EbpfLoader, Pod};
+use nix::time::{ClockId, clock_gettime};
+
+pub(crate) use self::attach::{Attachment, XdpRefused};
+pub(crate) use self::pins::Pins;
+pub use self::rings::Ring;
+pub use self::tables::Tables;
+pub(crate) use self::xsk::XskSocket;
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("ARPPATH_EBPF_PATH"));
+
+const XDP_PROGRAM: &str = "arppath_xdp";
+const FLOOD_PROGRAM: &str = "arppath_flood";
+const TC_PROGRAM: &str = "arppath_tc";
+pub(crate) const GATE_PROGRAM: &str = "arppath_gate";
+
+/// The maps that outlive a pinned switch's agent. The others hold nothing worth keeping.
+const PINNED_MAPS: [&str; 7] =
+    ["SWITCH", "TABLE", "COUNTERS", "CONTROL_RING", "DATA_RING", "DEVICES", "GATE"];
+
+/// Where the data plane attaches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hook {
+    /// Native XDP.
+    Xdp,
+    /// tc ingress.
+    Tc,
+}
+
+impl fmt::Display for Hook {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(if *self == Self::Xdp { "xdp" } else { "tc" })
+    }
+}
+
+/// The time on the clock that the data plane reads.
+pub fn now() -> Instant {
+    let time = clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock");
+    Instant::from_nanos(std::time::Duration::from(time).as_nanos() as u64)
+}
+
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+struct CpuCounters(Counters);
+
+// SAFETY: `Counters` is integers with no padding.
+unsafe impl Pod for CpuCounters {}
+
+/// One switch's programs and maps.
+#[derive(Debug)]
+pub struct Dataplane {
+    ebpf: Ebpf,
+    hook: Hook,
+    tables: Tables,
+}
+
+impl Dataplane {
+    /// Loads the programs for `hook`. Maps in the folder `pins` are used, or pinned there if absent.
+    pub fn load(hook: Hook, settings: &Settings, debug: bool, pins: Option<&Path>) -> Result<Self> {
+        // The verifier removes the logging when this is 0.
+        let log_level = if debug { aya_log::Level::Debug as u8 } else { 0 };
+        let mut loader = EbpfLoader::new();
+        loader.btf(None).override_global(aya_log::LEVEL, &log_level, true);
+        loader.map_max_entries("TABLE", settings.buckets());
+        for (folder, name) in
+            pins.into_iter().flat_map(|folder| PINNED_MAPS.map(|name| (folder, name)))
+        {
+            loader.map_pin_path(name, folder.join(name));
+        }
+        let mut ebpf = loader.load(OBJECT).context("cannot make the eBPF maps")?;
+
+        let tables = Tables::map(&ebpf)?;
+        tables.switch().configure(settings, random_seed()?);
+        tables.switch().set_capturing(false);
+        let names: &[_] = match hook {
+            Hook::Xdp => &[XDP_PROGRAM, FLOOD_PROGRAM, GATE_PROGRAM],
+            Hook::Tc => &[TC_PROGRAM, GATE_PROGRAM],
+        };
+        for name in names {
+            match ebpf.program_mut(name).context("the eBPF object lacks a program")? {
+                Program::Xdp(program) => program.load(),
+                other => <&mut SchedClassifier>::try_from(other)?.load(),
+            }
+            .with_context(|| format!("the kernel refused the program {name}"))?;
+        }
+        Ok(Self { ebpf, hook, tables })
+    }
+
+    /// The hook that the programs are for.
+    pub fn hook(&self) -> Hook {
+        self.hook
+    }
+
+    /// The settings, the ports and the path table.
+    pub fn tables(&self) -> &Tables {
+        &self.tables
+    }
+
+    /// The program that runs the pipeline.
+    pub fn program(&self) -> &Program {
+        let name = if self.hook == Hook::Xdp { XDP_PROGRAM } else { TC_PROGRAM };
+        self.ebpf.program(name).expect("it was loaded")
+    }
+
+    /// The counters of all CPUs, added up.
+    pub fn counters(&self) -> Result<Counters> {
+        let map = self.ebpf.map("COUNTERS").context("the eBPF object lacks COUNTERS")?;
+        let mut sum = Counters::default();
+        PerCpuArray::<_, CpuCounters>::try_from(map)?
+            .get(&0, 0)?
+            .iter()
+            .for_each(|cpu| sum += &cpu.0);
+        Ok(sum)
+    }
+
+    /// Takes a map out, for a reader with a life of its own.
+    pub fn take_map(&mut self, name: &str) -> Result<Map> {
+        self.ebpf.take_map(name).with_context(|| format!("the eBPF object lacks {name}"))
+    }
+
+    pub(crate) fn logger(&mut self) -> Result<aya_log::EbpfLogger<&'static dyn log::Log>> {
+        aya_log::EbpfLogger::init(&mut self.ebpf).context("cannot read the data plane's log")
+    }
+
+    fn map<'a, T: TryFrom<&'a mut Map, Error = aya::maps::MapError>>(
+        &'a mut self,
+        name: &str,
+    ) -> Result<T> {
+        Ok(self
+            .ebpf
+            .map_mut(name)
+            .with_context(|| format!("the eBPF object lacks {name}"))?
+            .try_into()?)
+    }
+
+    fn xdp(&mut self) -> Result<&mut Xdp> {
+        Ok(self
+            .ebpf
+            .program_mut(XDP_PROGRAM)
+            .context("the eBPF object lacks a program")?
+            .try_into()?)
+    }
+
+    fn classifier(&mut self, name: &str) -> Result<&mut SchedClassifier> {
+        Ok(self.ebpf.program_mut(name).context("the eBPF object lacks a program")?.try_into()?)
+    }
+}
+
+/// 64 bits that nobody can guess.
+pub(crate) fn random_seed() -> Result<u64> {
+    getrandom::u64().map_err(|error| anyhow::anyhow!("cannot get random numbers: {error}"))
+}

@@ -1,0 +1,89 @@
+//! The files by which a named switch is found: its lock, its socket and its journal.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::PathBuf;
+use std::{env, io};
+
+use anyhow::{Context, Result, bail};
+
+/// The folder for everything that runs. Only its owner may enter.
+pub(crate) fn run_dir() -> PathBuf {
+    env::var_os("ARPPATH_RUN_DIR").map_or_else(|| "/run/arppath".into(), PathBuf::from)
+}
+
+pub(crate) fn create_run_dir() -> Result<PathBuf> {
+    let folder = run_dir();
+    DirBuilder::new().recursive(true).mode(0o700).create(&folder).with_context(|| {
+        format!(
+            "cannot make {}; run as root, or set ARPPATH_RUN_DIR to another folder",
+            folder.display()
+        )
+    })?;
+    Ok(folder)
+}
+
+pub(crate) const SOCKET: &str = "sock";
+pub(crate) const JOURNAL: &str = "journal";
+const LOCK: &str = "lock";
+
+pub(crate) fn path(name: &str, kind: &str) -> PathBuf {
+    run_dir().join(format!("{name}.{kind}"))
+}
+
+/// The names that have a file of this kind, sorted.
+pub(crate) fn names(kind: &str) -> Result<Vec<String>> {
+    let entries = match fs::read_dir(run_dir()) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+        entries => entries
+            .with_context(|| format!("cannot read {}, which is for root", run_dir().display()))?,
+    };
+    let name = |entry: fs::DirEntry| {
+        Some(entry.file_name().to_str()?.strip_suffix(kind)?.strip_suffix('.')?.to_owned())
+    };
+    let mut names: Vec<_> = entries.flatten().filter_map(name).collect();
+    names.sort();
+    Ok(names)
+}
+
+/// Every name that a switch has left a lock or a journal under.
+pub(crate) fn known_names() -> Result<Vec<String>> {
+    Ok([names(LOCK)?, names(JOURNAL)?].concat())
+}
+
+/// The sole right to a name. The kernel releases it however the process ends.
+#[derive(Debug)]
+pub(crate) struct Instance {
+    name: String,
+    _lock: File,
+}
+
+impl Instance {
+    /// Takes the name, unless a running switch has it.
+    pub(crate) fn claim(name: &str) -> Result<Option<Self>> {
+        create_run_dir()?;
+        let path = path(name, LOCK);
+        loop {
+            let lock =
+                File::create(&path).with_context(|| format!("cannot make {}", path.display()))?;
+            match lock.try_lock() {
+                Err(TryLockError::WouldBlock) => return Ok(None),
+                Err(TryLockError::Error(error)) => bail!("cannot lock {}: {error}", path.display()),
+                // The last holder may have removed the file between our opening and locking it.
+                Ok(())
+                    if fs::metadata(&path).ok().map(|now| now.ino())
+                        != Some(lock.metadata()?.ino()) => {}
+                Ok(()) => return Ok(Some(Self { name: name.into(), _lock: lock })),
+            }
+        }
+    }
+}
+
+impl Drop for Instance {
+    fn drop(&mut self) {
+        for kind in [SOCKET, LOCK] {
+            // There may be no socket, and a file that stays does no harm.
+            let _ = fs::remove_file(path(&self.name, kind));
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! The agent and the command line. This is a library only so that the kernel tests and the
+//! benchmark can load the data plane; the stable interface is the `arppath` command.
+
+mod agent;
+mod api;
+mod cli;
+mod commands;
+mod config;
+#[doc(hidden)]
+pub mod dataplane;
+mod instance;
+mod journal;
+mod privileges;
+
+pub use cli::main;

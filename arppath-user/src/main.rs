@@ -1,0 +1,5 @@
+//! The `arppath` command.
+
+fn main() -> std::process::ExitCode {
+    arppath_user::main()
+}

@@ -1,0 +1,117 @@
+//! Builds the eBPF objects: with Debian 12's compiler, or elsewhere with a rustup nightly.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, fs};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::setup::{self, Package};
+use crate::shell::{Run, cargo, clean_command, on_path, root, scratch};
+
+const TARGET: &str = "bpfel-unknown-none";
+const LINKER: &str = "bpf-linker@0.13.0";
+
+const DEBIAN_TOOLCHAIN: &[Package] = &[
+    ("libstd-rust-web-dev-bpf", ""),
+    ("llvm-22-dev", ""),
+    ("rust-web-clippy", ""),
+    ("rustc-web", ""),
+];
+
+const FLAGS: &[&str] = &[
+    // Version 3 of the instruction set has compare-and-swap.
+    "-Ctarget-cpu=v3",
+    "-Cdebuginfo=2",
+    "-Clink-arg=--btf",
+    // Inline everything: a BPF call passes five registers and returns one.
+    "-Cllvm-args=-inline-threshold=100000",
+    "-Clink-arg=--llvm-args=--inline-threshold=100000",
+];
+
+pub(crate) struct Objects {
+    pub(crate) switch: PathBuf,
+    pub(crate) cable: PathBuf,
+}
+
+/// Builds the objects among Cargo's output, and leaves the committed one alone.
+pub(crate) fn build() -> Result<Objects> {
+    toolchain("build")?.run()?;
+    let output = scratch("ebpf").join(TARGET).join("release");
+    Ok(Objects {
+        switch: output.join("libarppath_ebpf.so"),
+        cable: output.join("examples/libcable.so"),
+    })
+}
+
+/// Replaces the committed object and its digest.
+pub(crate) fn install() -> Result<()> {
+    let folder = root().join("arppath-user/ebpf");
+    let object = folder.join("arppath.bpf.o");
+    fs::write(&object, fs::read(build()?.switch)?)?;
+    // DWARF is most of the file, and the kernel reads only BTF.
+    if let Some(strip) = ["llvm-strip-22", "llvm-strip"].into_iter().find(|name| on_path(name)) {
+        Command::new(strip).arg("--strip-debug").arg(&object).run()?;
+    }
+    fs::write(folder.join("sources.sha256"), crate::digest::of_sources(root())?.0 + "\n")?;
+    Ok(())
+}
+
+pub(crate) fn clippy() -> Result<()> {
+    toolchain("clippy")?.args(["--", "--deny", "warnings"]).run()
+}
+
+fn toolchain(subcommand: &str) -> Result<Command> {
+    let mut command =
+        if setup::is_debian_12() { debian(subcommand)? } else { nightly(subcommand)? };
+    command
+        .current_dir(root().join("arppath-ebpf"))
+        .args(["--release", "--locked", "--lib", "--examples", "--target", TARGET, "--target-dir"])
+        .arg(scratch("ebpf"))
+        .env("CARGO_ENCODED_RUSTFLAGS", flags()?.join("\x1f"));
+    Ok(command)
+}
+
+fn debian(subcommand: &str) -> Result<Command> {
+    setup::packages(&[setup::BUILD, DEBIAN_TOOLCHAIN])?;
+    if !on_path("bpf-linker") {
+        eprintln!("xtask: installing {LINKER} with cargo, which takes a few minutes");
+        let llvm = Command::new("llvm-config-22").arg("--prefix").read();
+        cargo("install")
+            .args([LINKER, "--locked", "--no-default-features", "--features", "llvm-22"])
+            .env("LLVM_PREFIX", llvm.context("llvm-config-22 does not run")?)
+            .run()?;
+    }
+    let mut command =
+        clean_command(if subcommand == "clippy" { "/usr/bin/cargo-clippy" } else { "cargo" });
+    // rustup points this at its own compiler's libraries.
+    command.arg(subcommand).env_remove("LD_LIBRARY_PATH");
+    command.env("RUSTC", "/usr/bin/rustc").env("RUSTC_BOOTSTRAP", "1").env("SYSROOT", "/usr");
+    Ok(command)
+}
+
+fn nightly(subcommand: &str) -> Result<Command> {
+    let sysroot = Command::new("rustc").args(["+nightly", "--print", "sysroot"]).read();
+    ensure!(
+        on_path("bpf-linker")
+            && sysroot.is_some_and(|at| Path::new(&at).join("lib/rustlib/src").exists()),
+        "building the eBPF object needs a nightly compiler and bpf-linker:\n  \
+         rustup toolchain install nightly --component rust-src,clippy\n  cargo install {LINKER}"
+    );
+    let mut command = cargo("+nightly");
+    command.args([subcommand, "-Zbuild-std=core"]);
+    Ok(command)
+}
+
+/// The flags, and those that keep the builder's folders out of the object.
+fn flags() -> Result<Vec<String>> {
+    let mut flags: Vec<String> = FLAGS.iter().map(ToString::to_string).collect();
+    let mut hide =
+        |folder: &Path| flags.push(format!("--remap-path-prefix={}=.", folder.display()));
+    hide(root());
+    let cargo_home = PathBuf::from(env::var_os("CARGO_HOME").context("CARGO_HOME is not set")?);
+    for registry in fs::read_dir(cargo_home.join("registry/src")).into_iter().flatten() {
+        hide(&registry?.path());
+    }
+    Ok(flags)
+}

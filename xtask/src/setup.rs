@@ -1,0 +1,64 @@
+//! Installs what a task lacks on Debian 12, and names it elsewhere.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+
+use crate::shell::{Run, as_root, on_path};
+
+/// A Debian package, and a program or file that shows it is there on other systems.
+pub(crate) type Package = (&'static str, &'static str);
+
+/// xsk-rs compiles libxdp and libbpf.
+pub(crate) const BUILD: &[Package] = &[
+    ("build-essential", "make"),
+    ("clang", "clang"),
+    ("libclang-dev", "clang"),
+    ("libelf-dev", "/usr/include/libelf.h"),
+    ("m4", "m4"),
+    ("pkg-config", "pkg-config"),
+    ("zlib1g-dev", "/usr/include/zlib.h"),
+];
+
+pub(crate) const DEMO: &[Package] = &[("iperf3", "iperf3"), ("iputils-ping", "ping")];
+
+pub(crate) const PEERS: &[Package] = &[("iproute2", "ip"), ("openvswitch-switch", "ovs-vswitchd")];
+
+pub(crate) const TEST: &[Package] =
+    &[("ethtool", "ethtool"), ("mininet", "mn"), ("procps", "sysctl"), ("util-linux", "unshare")];
+
+pub(crate) const PYTHON: &[Package] = &[("python3-venv", "python3")];
+
+pub(crate) fn is_debian_12() -> bool {
+    let release = fs::read_to_string("/etc/os-release").unwrap_or_default();
+    ["ID=debian", "VERSION_ID=\"12\""]
+        .iter()
+        .all(|wanted| release.lines().any(|line| line == *wanted))
+}
+
+pub(crate) fn packages(groups: &[&[Package]]) -> Result<()> {
+    let debian = is_debian_12();
+    let present = |&(package, sign): &Package| {
+        if debian {
+            let query = ["--show", "--showformat=${db:Status-Status}", package];
+            Command::new("dpkg-query").args(query).read().as_deref() == Some("installed")
+        } else {
+            Path::new(sign).is_absolute() && Path::new(sign).exists() || on_path(sign)
+        }
+    };
+    let missing: Vec<_> =
+        groups.concat().into_iter().filter(|p| !present(p)).map(|p| p.0).collect();
+    if missing.is_empty() {
+        return Ok(());
+    }
+    let names = missing.join(" ");
+    ensure!(debian, "install your system's equivalents of these Debian packages: {names}");
+    eprintln!("xtask: installing Debian packages: {names}");
+    as_root("apt-get")?.args(["update", "--quiet"]).run()?;
+    as_root("apt-get")?
+        .args(["install", "--yes", "--quiet", "--no-install-recommends"])
+        .args(missing)
+        .run()
+}
