@@ -35,12 +35,31 @@ pub mod kind {
     pub const VERIFY: u8 = 9;
     pub const CARRY: u8 = 10;
     pub const FAIL: u8 = 11;
+
+    /// The name in captures.
+    pub fn name(kind: u8) -> Option<&'static str> {
+        let names = [
+            "hello",
+            "echo",
+            "echo-reply",
+            "probe",
+            "request",
+            "announce",
+            "claim",
+            "withdraw",
+            "verify",
+            "carry",
+            "fail",
+        ];
+        names.get(usize::from(kind.checked_sub(HELLO)?)).copied()
+    }
 }
 
 /// The longest control frame.
 pub const MAX_LEN: usize = 1514;
 
-pub(crate) fn is_control(frame: &impl Frame, headers: &Headers) -> bool {
+/// Whether a frame is for the switches, and not for hosts.
+pub fn is_control(frame: &impl Frame, headers: &Headers) -> bool {
     headers.dst == ALL_SWITCHES
         || (headers.dst == NEAREST_SWITCH && frame.u16_at(12) == Some(ETHERTYPE))
 }

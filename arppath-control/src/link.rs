@@ -12,8 +12,6 @@ use crate::wire::{Envelope, SwitchId};
 const TRIES: u32 = 3;
 /// A port that starts to listen repeats its Hello after this long, then twice as long, and so on.
 const FIRST_RETRY: Duration = Duration::from_millis(3);
-/// A standby port forwards again after this many of its Probes have not come back.
-const LOST_PROBES: u32 = 10;
 /// For how long data frames stand in for Hellos, which a full queue may drop.
 const DATA_VOUCHES: Duration = Duration::from_secs(10);
 
@@ -118,8 +116,8 @@ pub(crate) struct Link {
     expects_switch: bool,
     /// Listening lasts at least until then.
     listen_until: Instant,
-    /// Until then, the port counts as sharing a segment with another of our ports.
-    shared_until: Instant,
+    /// For this many more rounds, the port counts as sharing a segment with another switch port.
+    shared_rounds: u32,
     pace: Duration,
     next_round: Instant,
     hello_at: Instant,
@@ -147,7 +145,7 @@ impl Link {
             sighted: false,
             expects_switch: false,
             listen_until: never,
-            shared_until: never,
+            shared_rounds: 0,
             pace: interval,
             next_round: never,
             hello_at: never,
@@ -231,7 +229,7 @@ impl Link {
             self.nonce = self.random.u64(1..);
             self.due.hello = status != Status::Down;
         }
-        (self.status, self.heard) = (status, 0);
+        (self.status, self.heard, self.shared_rounds) = (status, 0, 0);
     }
 
     fn listen(&mut self, now: Instant, at_least: Duration) {
@@ -349,20 +347,20 @@ impl Link {
             return false;
         }
         match self.status {
-            Status::Edge | Status::Standby => self.due.probe |= !self.is_shared(now),
-            Status::Listening if !self.sighted && !self.is_shared(now) => {
+            Status::Edge | Status::Standby => self.due.probe |= !self.is_shared(),
+            Status::Listening if !self.sighted && !self.is_shared() => {
                 self.due.probe = true;
                 self.listen(now, self.interval);
             }
             Status::Listening if !self.sighted => {}
             _ => return false,
         }
-        self.shared_until = now + self.interval * LOST_PROBES;
+        self.shared_rounds = TRIES + 1;
         true
     }
 
-    pub(crate) fn is_shared(&self, now: Instant) -> bool {
-        now < self.shared_until
+    pub(crate) fn is_shared(&self) -> bool {
+        self.shared_rounds > 0
             && matches!(self.status, Status::Edge | Status::Standby | Status::Listening)
     }
 
@@ -403,6 +401,9 @@ impl Link {
     }
 
     fn round(&mut self, now: Instant) {
+        let was_shared = self.is_shared();
+        self.shared_rounds =
+            self.shared_rounds.saturating_sub((self.status != Status::Listening).into());
         match self.status {
             Status::Listening if self.rounds >= TRIES && now >= self.listen_until => {
                 (self.heard, self.sighted) = (0, false);
@@ -412,8 +413,11 @@ impl Link {
                     _ => Status::Edge,
                 };
             }
-            Status::Looped if self.rounds >= TRIES => self.listen(now, Duration::ZERO),
-            Status::Standby if self.rounds >= LOST_PROBES => self.listen(now, Duration::ZERO),
+            Status::Looped | Status::Standby if self.rounds >= TRIES => {
+                self.listen(now, Duration::ZERO)
+            }
+            // Hosts that were learned here may have been behind the switch that fell silent.
+            Status::Edge if was_shared && !self.is_shared() => self.listen(now, Duration::ZERO),
             _ => {}
         }
         self.rounds = self.rounds.saturating_add(1);

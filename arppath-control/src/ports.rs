@@ -169,7 +169,7 @@ impl<D: Datapath> Control<D> {
             onward.extend(
                 self.links
                     .iter()
-                    .filter(|&(&port, link)| link.is_shared(now) && is_lower(port))
+                    .filter(|&(&port, link)| link.is_shared() && is_lower(port))
                     .map(|(&port, _)| port),
             );
             self.relay(port, &onward, &probe);

@@ -30,7 +30,7 @@ fn arppath_flood(context: TcContext) -> i32 {
     }
 }
 
-/// Stands in for a link before Linux 6.6. A clsact filter outlives a killed agent, but the kernel
+/// Makes a clsact filter as safe as a link. The filter outlives a killed agent, but the kernel
 /// empties `GATE` when its last descriptor closes, and the filter then does nothing.
 #[classifier]
 fn arppath_gate(context: TcContext) -> i32 {

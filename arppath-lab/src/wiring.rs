@@ -54,11 +54,12 @@ fn wire(
             network
                 .set_mac(index, host.mac.parse::<MacAddr>().map_err(io::Error::other)?.octets())?;
         }
-        network.set_features(&plug.interface, features)?;
         if cable.bits_per_second.is_some() {
             network.shape(index, cable.bits_per_second)?;
         }
         network.set_up(index, true)?;
+        // Only now: the kernel lets XDP send to a veth if its GRO was turned on while it was up.
+        network.set_features(&plug.interface, features)?;
     }
     Ok(())
 }

@@ -7,6 +7,7 @@ mod netlink;
 mod netns;
 mod packet;
 mod qdisc;
+mod xdp;
 
 use std::os::fd::OwnedFd;
 use std::{fs, io};

@@ -118,6 +118,10 @@ impl Record {
         }
     }
 
+    pub(crate) fn has_clsact(&self) -> bool {
+        self.changes.iter().any(|change| matches!(change, Change::Clsact { .. }))
+    }
+
     /// Indices and namespace ids are used again, so one more thing must match.
     pub(crate) fn is_of(&self, network: &Network, interface: &Interface) -> bool {
         (self.netns, self.index) == (network.netns().id(), interface.index)

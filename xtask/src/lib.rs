@@ -10,7 +10,7 @@ mod shell;
 use anyhow::Result;
 use clap::Parser;
 
-use crate::shell::{Run, cargo, cargo_with_root};
+use crate::shell::{Run, cargo_with_root};
 
 /// Tasks for people who work on arppath.
 #[derive(Parser)]
@@ -51,6 +51,7 @@ pub fn run() -> Result<()> {
         Task::Test { args } => {
             setup::packages(&[setup::BUILD, setup::DEMO, setup::PEERS, setup::TEST])?;
             let objects = ebpf::build()?;
+            let _room = setup::NeighbourRoom::make()?;
             cargo_with_root("test")?
                 .args(["--workspace", "--no-fail-fast", "--"])
                 .args(args)
@@ -62,7 +63,6 @@ pub fn run() -> Result<()> {
         Task::Bench { args } => {
             setup::packages(&[setup::BUILD, setup::DEMO, setup::PEERS])?;
             let objects = ebpf::build()?;
-            cargo("build").args(["--release", "--bin", "arppath"]).run()?;
             cargo_with_root("bench")?
                 .args(["--bench", "switches", "--", "--cable"])
                 .arg(objects.cable)

@@ -62,3 +62,40 @@ pub(crate) fn packages(groups: &[&[Package]]) -> Result<()> {
         .args(missing)
         .run()
 }
+
+/// Makes room for the tests' hosts in the neighbour tables, which all namespaces share, until dropped.
+pub(crate) struct NeighbourRoom(Vec<String>);
+
+impl NeighbourRoom {
+    const ENTRIES: u32 = 32_768;
+
+    pub(crate) fn make() -> Result<Self> {
+        let mut room = Self(Vec::new());
+        for setting in
+            ["ipv4", "ipv6"].map(|family| format!("net/{family}/neigh/default/gc_thresh3"))
+        {
+            let old = fs::read_to_string(Path::new("/proc/sys").join(&setting)).unwrap_or_default();
+            if old.trim().parse().is_ok_and(|old: u32| old < Self::ENTRIES) {
+                eprintln!("xtask: raising {setting} to {} while the tests run", Self::ENTRIES);
+                as_root("sysctl")?
+                    .arg("--quiet")
+                    .arg(format!("{setting}={}", Self::ENTRIES))
+                    .run()?;
+                room.0.push(format!("{setting}={}", old.trim()));
+            }
+        }
+        Ok(room)
+    }
+}
+
+impl Drop for NeighbourRoom {
+    fn drop(&mut self) {
+        for setting in &self.0 {
+            if let Err(error) =
+                as_root("sysctl").and_then(|mut it| it.args(["--quiet", setting]).run())
+            {
+                eprintln!("xtask: cannot restore {setting}: {error}");
+            }
+        }
+    }
+}

@@ -65,13 +65,16 @@ pub(crate) fn cargo(subcommand: &str) -> Command {
     command
 }
 
-/// Cargo builds as the user, and runs what it built as root.
+/// Cargo builds as the user, and runs what it built as root. That gets a PID namespace of its
+/// own, so that nothing which it starts can outlive it.
 pub(crate) fn cargo_with_root(subcommand: &str) -> Result<Command> {
-    let mut command = cargo(subcommand);
+    let mut runner = "unshare --pid --fork --kill-child --mount-proc".to_owned();
     if needs_sudo()? {
         eprintln!("xtask: loading eBPF programs and making namespaces needs root; using sudo");
-        command.args(["--config", "target.'cfg(unix)'.runner = 'sudo'"]);
+        runner.insert_str(0, "sudo --preserve-env=ARPPATH_TEST_TOPOLOGY ");
     }
+    let mut command = cargo(subcommand);
+    command.arg("--config").arg(format!("target.'cfg(unix)'.runner = '{runner}'"));
     Ok(command)
 }
 

@@ -12,7 +12,7 @@ use tracing::{info, warn};
 use super::engine::Engine;
 use super::prepare;
 use crate::config::{Config, PortSpec, Role};
-use crate::dataplane::{self, Attachment, Dataplane, Hook, Pins};
+use crate::dataplane::{self, Attachment, Dataplane, Hook, Manner, Pins};
 use crate::journal::{Journal, Record};
 
 /// A port whose interface is there.
@@ -64,14 +64,15 @@ impl PortSet {
         interface: &Interface,
         added: Option<PortSpec>,
     ) -> Result<Attachment> {
-        let (network, hook) = (&self.network, self.dataplane.hook());
+        let (network, hook, ports) =
+            (&self.network, self.dataplane.hook(), self.config.ports.0.len());
         if !self.is_adopted(port, interface) {
             prepare::check_free(network, interface)?;
             let mut record = Record::new(
                 port.get(),
                 network,
                 interface,
-                prepare::port_changes(network, interface, hook)?,
+                prepare::port_changes(network, interface, hook, ports)?,
             );
             record.added = added;
             self.journal.apply(record, network, interface)?;
@@ -84,7 +85,17 @@ impl PortSet {
                 )?;
             }
         }
-        self.dataplane.attach(port, network, interface, self.pins.as_ref())
+        let clsact = self
+            .journal
+            .records
+            .iter()
+            .any(|record| record.port == port.get() && record.has_clsact());
+        self.dataplane.attach(
+            port,
+            network,
+            interface,
+            &Manner { pins: self.pins.as_ref(), clsact, ports },
+        )
     }
 
     fn give_back(&mut self, port: PortId) -> Result<()> {

@@ -18,6 +18,10 @@ const UNFIT_FOR_A_SWITCH: &[(&str, bool)] =
 const UNFIT_FOR_XDP: &[(&str, bool)] =
     &[("rx-vlan-hw-parse", false), ("rx-vlan-stag-hw-parse", false)];
 
+/// The kernel takes about 16 ms for each TCX link, one at a time, and next to none for a clsact
+/// filter. A larger switch uses filters, and so is still ready in half a second.
+const MAX_TCX_PORTS: usize = 12;
+
 /// Fails, naming the owner, if something else already uses the interface.
 pub(super) fn check_free(network: &Network, interface: &Interface) -> Result<()> {
     let Interface { name, index, .. } = interface;
@@ -55,6 +59,7 @@ pub(super) fn port_changes(
     network: &Network,
     interface: &Interface,
     hook: Hook,
+    ports: usize,
 ) -> Result<Vec<Change>> {
     let Interface { name, index, .. } = interface;
     let mut changes = Vec::new();
@@ -72,7 +77,7 @@ pub(super) fn port_changes(
     changes.extend(feature_change(&network.features(name)?, &wanted));
     changes.extend((!interface.is_promiscuous).then_some(Change::Promiscuous));
     changes.extend((!interface.is_up).then_some(Change::Up));
-    if !has_tcx() {
+    if !has_tcx() || ports > MAX_TCX_PORTS {
         changes.push(Change::Clsact { owns_qdisc: !network.has_ingress_qdisc(*index)? });
     }
     Ok(changes)
@@ -112,15 +117,23 @@ pub(super) fn for_xdp(
         let changes = feature_change(&features, Feature::XDP_PEER).into_iter().collect();
         let mut record = Record::new(port.get(), &there, &peer, changes);
         record.is_peer = true;
-        return journal.apply(record, &there, &peer);
+        journal.apply(record, &there, &peer)?;
+        if network.takes_xdp_redirects(interface.index) == Some(false) {
+            there.restart_gro(&peer)?;
+        }
+        return Ok(());
     }
     let has = |name| features.iter().any(|feature| feature.name == name && feature.is_active);
-    if !has("rx-gro") || has("tx-checksum-ip-generic") {
-        warn!(
-            "the peer of {name} will lose frames under XDP; use --prepare-peers or --hook tc, or run: {}ethtool -K {} {MEND}",
-            there.netns().shell_prefix(),
-            peer.name
-        );
-    }
+    let ethtool = format!("{}ethtool -K {}", there.netns().shell_prefix(), peer.name);
+    let mend = if !has("rx-gro") || has("tx-checksum-ip-generic") {
+        format!("{ethtool} {MEND}")
+    } else if network.takes_xdp_redirects(interface.index) == Some(false) {
+        format!("{ethtool} gro off; {ethtool} {MEND}")
+    } else {
+        return Ok(());
+    };
+    warn!(
+        "the peer of {name} will lose frames under XDP; use --prepare-peers or --hook tc, or once the peer is up, run: {mend}"
+    );
     Ok(())
 }

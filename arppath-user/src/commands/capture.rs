@@ -9,7 +9,7 @@ use std::thread;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
-use arppath_common::{Headers, Verdict};
+use arppath_common::{Headers, Verdict, control};
 use pcap_file::DataLink;
 use pcap_file::pcapng::PcapNgWriter;
 use pcap_file::pcapng::blocks::enhanced_packet::{EnhancedPacketBlock, EnhancedPacketOption};
@@ -17,6 +17,7 @@ use pcap_file::pcapng::blocks::interface_description::{
     InterfaceDescriptionBlock, InterfaceDescriptionOption,
 };
 
+use super::output::say;
 use crate::api::{Captured, PortRow, Request, Target};
 use crate::config::{PortNumber, Time};
 use crate::dataplane;
@@ -82,6 +83,14 @@ fn describe(verdict: Option<Verdict>) -> String {
     }
 }
 
+fn summary(frame: &[u8]) -> String {
+    let Ok(headers) = Headers::parse(&frame) else { return String::new() };
+    let kind = frame.get(control::KIND_AT).filter(|_| control::is_control(&frame, &headers));
+    let kind = kind.and_then(|&kind| control::kind::name(kind));
+    let kind = kind.map_or_else(|| format!("type {:04x}", headers.ethertype), Into::into);
+    format!("{} > {}  {kind}  ", headers.src, headers.dst)
+}
+
 enum Sink {
     Lines,
     Pcapng {
@@ -142,11 +151,9 @@ impl Sink {
         let interface_id = self.interface(*port)?;
         let Self::Pcapng { writer, .. } = self else {
             let time = humantime::format_rfc3339_micros(SystemTime::UNIX_EPOCH + timestamp);
-            let headers = Headers::parse(&frame.as_slice())
-                .map(|it| format!("{} > {} type {:04x}  ", it.src, it.dst, it.ethertype));
-            return Ok(super::output::say!(
+            return Ok(say!(
                 "{time}  port {port}  {}{} bytes  {fate}",
-                headers.unwrap_or_default(),
+                summary(frame),
                 frame.len()
             )?);
         };

@@ -257,8 +257,11 @@ pub(super) fn down(lab: Lab) -> Result<()> {
         .iter()
         .map(|switch| plan.full_name(&switch.name))
         .filter(|name| known.contains(name));
-    left_behind
-        .try_for_each(|name| super::clean::clean(&name, Path::new(DEFAULT_PIN_DIR)).map(drop))
+    // A killed switch keeps its name until the kernel has detached its programs.
+    let clean = |name: String| {
+        wait_until(SETTLE_PATIENCE, || super::clean::clean(&name, Path::new(DEFAULT_PIN_DIR)))
+    };
+    left_behind.try_for_each(|name| clean(name).map(drop))
 }
 
 fn exec(lab: &Lab, node: &str, command: &[OsString]) -> Result<()> {

@@ -9,7 +9,7 @@ use serde::Serialize;
 /// Prints a line. Unlike `println!`, a closed pipe is an error and not a panic.
 macro_rules! say {
     ($($argument:tt)*) => {
-        std::io::Write::write_fmt(&mut std::io::stdout(), format_args!("{}\n", format_args!($($argument)*)))
+        std::io::Write::write_all(&mut std::io::stdout(), (format!($($argument)*) + "\n").as_bytes())
     };
 }
 pub(crate) use say;

@@ -17,7 +17,6 @@ use aya::programs::{TcAttachType, XdpMode};
 use super::{
     Dataplane, FLOOD_PROGRAM, GATE_PROGRAM, Hook, Pins, TC_PROGRAM, XDP_PROGRAM, XskSocket,
 };
-use crate::privileges::has_tcx;
 
 /// A driver will not run the XDP program.
 #[derive(Debug)]
@@ -30,6 +29,15 @@ impl fmt::Display for XdpRefused {
 }
 
 impl std::error::Error for XdpRefused {}
+
+/// How to attach a port.
+pub(crate) struct Manner<'a> {
+    pub(crate) pins: Option<&'a Pins>,
+    /// Use a clsact filter, and not a TCX link.
+    pub(crate) clsact: bool,
+    /// How many ports the switch has.
+    pub(crate) ports: usize,
+}
 
 /// A port's links and sockets. Dropping it detaches whatever is not pinned.
 #[derive(Default)]
@@ -61,9 +69,9 @@ impl Dataplane {
         port: PortId,
         network: &Network,
         interface: &Interface,
-        pins: Option<&Pins>,
+        manner: &Manner,
     ) -> Result<Attachment> {
-        let pin = |program| pins.map(|pins| pins.link(port, program));
+        let pin = |program| manner.pins.map(|pins| pins.link(port, program));
         let mut attachment = Attachment::default();
         self.tables.switch().bind(port, interface.index);
         if self.hook == Hook::Xdp {
@@ -71,8 +79,10 @@ impl Dataplane {
             attachment.keep(link, pin(XDP_PROGRAM))?;
             self.map::<DevMap<_>>("DEVICES")?.set(port.get().into(), interface.index, None, 0)?;
             // Counted now, since some drivers add queues for XDP.
-            for queue in 0..network.receive_queues(&interface.name).min(QUEUES_PER_PORT) {
-                let socket = XskSocket::open(&interface.name, queue)?;
+            let queues = network.receive_queues(&interface.name).min(QUEUES_PER_PORT);
+            for queue in 0..queues {
+                let socket =
+                    XskSocket::open(&interface.name, queue, manner.ports * queues as usize)?;
                 let index = u32::from(port.get()) * QUEUES_PER_PORT + queue;
                 self.map::<XskMap<_>>("SOCKETS")?.set(index, socket.as_fd().as_raw_fd(), 0)?;
                 attachment.sockets.push(socket);
@@ -80,12 +90,12 @@ impl Dataplane {
         }
         let program = if self.hook == Hook::Xdp { FLOOD_PROGRAM } else { TC_PROGRAM };
         let context = || format!("cannot attach to the tc hook of {}", interface.name);
-        if has_tcx() {
+        if manner.clsact {
+            self.attach_clsact(program, network, interface).with_context(context)?;
+        } else {
             let link =
                 self.attach_tcx(program, interface, pin(program).as_ref()).with_context(context)?;
             attachment.keep(link, pin(program))?;
-        } else {
-            self.attach_clsact(program, network, interface).with_context(context)?;
         }
         Ok(attachment)
     }

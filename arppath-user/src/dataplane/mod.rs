@@ -16,7 +16,7 @@ use aya::programs::{Program, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, Pod};
 use nix::time::{ClockId, clock_gettime};
 
-pub(crate) use self::attach::{Attachment, XdpRefused};
+pub(crate) use self::attach::{Attachment, Manner, XdpRefused};
 pub(crate) use self::pins::Pins;
 pub use self::rings::Ring;
 pub use self::tables::Tables;

@@ -1,0 +1,169 @@
+"""An arppath switch for Mininet.
+
+From the shell:
+
+    mn --custom arppath.py --switch arppath --controller none --topo torus,3,3
+    mn --custom arppath.py --switch arppath,hook=xdp --controller none
+
+From Python:
+
+    net = Mininet(topo, switch=ArpPathSwitch, controller=None)
+    net.addSwitch("s9", hook="xdp", hello_interval="10ms")
+"""
+
+import ctypes
+import json
+import os
+import shutil
+import signal
+import subprocess
+import tempfile
+import threading
+from collections.abc import Iterable, Sequence
+from typing import IO, Any
+
+from mininet.link import Intf
+from mininet.node import Switch
+
+# Keyword arguments that become flags of `arppath run`.
+_SETTINGS = (
+    "config",
+    "flood_rate",
+    "hello_interval",
+    "key_file",
+    "learn_time",
+    "link_local_mask",
+    "lock_time",
+    "max_hosts",
+    "table_size",
+)
+_HOOKS = ("auto", "xdp", "tc")
+_STOP_SECONDS = 30
+_PR_SET_PDEATHSIG = 1
+
+
+class ArpPathError(RuntimeError):
+    """A switch could not do what was asked."""
+
+
+def _stop_with_parent() -> None:
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+
+
+class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annotations.
+    """A switch that needs no controller and no spanning tree.
+
+    `hook` is "auto", which is tc on Mininet's veths, "tc" or "xdp". With "xdp" the
+    hosts' offloads are changed to suit it, and link shaping has no effect. The other
+    settings of `arppath run` are keyword arguments, such as `lock_time="500ms"`.
+    """
+
+    def __init__(self, name: str, hook: str = "auto", **params: Any) -> None:
+        if hook not in _HOOKS:
+            raise ArpPathError(f"hook must be one of {', '.join(_HOOKS)}, not {hook!r}")
+        program = shutil.which("arppath")
+        if program is None:
+            raise ArpPathError("arppath is not on PATH; under sudo, try: sudo env PATH=$PATH mn")
+        self.program = program
+        self.hook = hook
+        self.settings = {key: params.pop(key) for key in _SETTINGS if key in params}
+        # Unique on the machine. `arppath show --name s1` finds it by the part after the dot.
+        self.instance = f"mn{os.getpid()}.{name}"
+        self.agent: subprocess.Popen[bytes] | None = None
+        self.log: IO[bytes] | None = None
+        self.started = False
+        super().__init__(name, **params)
+
+    def defaultDpid(self, dpid: str | None = None) -> str:  # noqa: N802
+        """Mininet takes the id from digits in the name. We can do without."""
+        has_number = dpid or any(character.isdigit() for character in self.name)
+        return str(super().defaultDpid(dpid if has_number else "1"))
+
+    def start(self, controllers: Sequence[Any]) -> None:
+        """Starts the switch, and returns once it forwards. Controllers are ignored."""
+        self.started = True
+        ports = [intf for intf in self.intfList() if intf.name != "lo"]
+        if self.agent is not None or not ports:
+            return
+        command = [self.program, "run", f"--name={self.instance}", f"--hook={self.hook}"]
+        command.append(f"--device-id={int(self.dpid, 16)}")
+        command += [f"--{key.replace('_', '-')}={value}" for key, value in self.settings.items()]
+        command += [f"--interface={self._port(intf)}" for intf in ports]
+        if self.hook == "xdp":
+            # This comes after the links are configured, which in TCLink resets the offloads.
+            command.append("--prepare-peers")
+
+        self.log = tempfile.TemporaryFile()  # noqa: SIM115
+        # The kernel signals when the starting thread ends, so only the main one may ask.
+        is_main = threading.current_thread() is threading.main_thread()
+        agent = self.popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stderr=self.log,
+            preexec_fn=_stop_with_parent if is_main else None,
+        )
+        with agent.stdout:
+            is_ready = b"ready" in agent.stdout.readline()
+        if not is_ready:
+            agent.wait()
+            raise ArpPathError(f"{self.name} did not start: {self.logs().strip()}")
+        self.agent = agent
+
+    def stop(self, deleteIntfs: bool = True) -> None:  # noqa: N803
+        """Stops the switch, which restores its interfaces."""
+        self.started = False
+        if self.agent is not None:
+            self.agent.terminate()
+            try:
+                self.agent.wait(_STOP_SECONDS)
+            except subprocess.TimeoutExpired:
+                self.agent.kill()
+                self.agent.wait()
+            self.agent = None
+        super().stop(deleteIntfs)
+
+    def connected(self) -> bool:
+        """Whether the switch is running. `waitConnected` asks."""
+        return self.started and (self.agent is None or self.agent.poll() is None)
+
+    def attach(self, intf: Intf | str) -> None:
+        """Adds a port to the running switch."""
+        if self.agent is not None:
+            self._run(["port", "add", self._port(self.intf(intf))])
+        elif self.started:
+            self.start([])
+
+    def detach(self, intf: Intf | str) -> None:
+        """Removes a port from the running switch."""
+        self._run(["port", "remove", str(intf)])
+
+    def show(self, what: str) -> Any:
+        """The switch's "table", "ports", "neighbors" or "counters", as parsed JSON."""
+        return json.loads(self._run(["show", what, "--json"]))
+
+    def dpctl(self, *args: str) -> str:
+        """Serves the Mininet prompt's `dpctl`, as in `dpctl show table`."""
+        try:
+            return self._run(args)
+        except ArpPathError as error:
+            return f"{error}\n"
+
+    def logs(self) -> str:
+        """What the switch has logged."""
+        if self.log is None:
+            return ""
+        size = os.fstat(self.log.fileno()).st_size
+        return os.pread(self.log.fileno(), size, 0).decode(errors="replace")
+
+    def _port(self, intf: Intf) -> str:
+        return f"{self.ports[intf]}@{intf.name}"
+
+    def _run(self, args: Iterable[str]) -> str:
+        command = [self.program, *args, f"--name={self.instance}"]
+        result = subprocess.run(command, capture_output=True, text=True, check=False)
+        if result.returncode != 0:
+            raise ArpPathError(result.stderr.strip())
+        return result.stdout
+
+
+switches = {"arppath": ArpPathSwitch}

@@ -1,0 +1,137 @@
+//! Throughput and latency over a line of switches, with a host at each end.
+
+use std::io::IoSlice;
+use std::os::fd::{AsFd, AsRawFd};
+use std::time::{Duration, Instant};
+use std::{mem, thread};
+
+use arppath_lab::Switching;
+use arppath_topology::Topology;
+
+use crate::samples::{Samples, median};
+use crate::support::frames::numbered;
+use crate::support::{self, ARPPATH, Background, Fabric, Hook, PATIENCE, pin_to_cpu, ping};
+use crate::{Options, cable};
+
+fn line(switches: usize, link: &str) -> Topology {
+    let mut text = format!("host = [{{ switch = 's1' }}, {{ switch = 's{switches}' }}]\n");
+    text.extend((1..=switches).map(|at| format!("[[switch]]\nname = 's{at}'\n")));
+    text.extend(
+        (1..switches).map(|at| format!("[[link]]\nbetween = ['s{at}', 's{}']\n{link}\n", at + 1)),
+    );
+    Topology::parse(&text).unwrap()
+}
+
+fn arppath(hook: Hook) -> Switching {
+    Switching::Arppath {
+        program: ARPPATH.into(),
+        xdp: hook == Hook::Xdp,
+        flags: Vec::new(),
+        detach: false,
+    }
+}
+
+pub(crate) fn run(options: &Options) {
+    let [mut tcp, mut frames, mut latency] = <[Samples; 3]>::default();
+    for switches in [1, 4, 8] {
+        let build = |name: &'static str, switching| {
+            (name, Fabric::custom(&name.replace(' ', "-"), &line(switches, ""), &switching))
+        };
+        let contestants = [
+            build("arppath tc", arppath(Hook::Tc)),
+            build("Linux bridge", Switching::Bridge { spanning_tree: false }),
+            build("cable tc", Switching::Bare { xdp: false }),
+            build("arppath XDP", arppath(Hook::Xdp)),
+            build("cable XDP", Switching::Bare { xdp: true }),
+            build("Open vSwitch", Switching::Ovs { spanning_tree: false }),
+        ];
+        let _cables = [(2, Hook::Tc), (4, Hook::Xdp)]
+            .map(|(at, hook)| cable::attach(&contestants[at].1, hook, &options.cable).unwrap());
+        let column = format!("{switches} switch{}", if switches == 1 { "" } else { "es" });
+        for round in 1..=options.rounds {
+            eprintln!("forwarding over {column}, round {round} of {}", options.rounds);
+            let turns = || {
+                (0..contestants.len()).map(|at| {
+                    &contestants[if round % 2 == 1 { at } else { contestants.len() - 1 - at }]
+                })
+            };
+            turns().for_each(|(name, fabric)| latency.add(name, &column, round_trip(fabric)));
+            turns().for_each(|(name, fabric)| tcp.add(name, &column, iperf(fabric, 2) / 1e9));
+            turns().for_each(|(name, fabric)| frames.add(name, &column, frame_rate(fabric) / 1e3));
+        }
+    }
+    for (title, mut samples) in
+        [("TCP, Gb/s", tcp), ("64-byte frames, thousands a second", frames), ("Ping, µs", latency)]
+    {
+        samples.add_ratio("arppath tc", "Linux bridge");
+        samples.add_ratio("arppath tc", "cable tc");
+        samples.add_ratio("arppath XDP", "Linux bridge");
+        samples.add_ratio("arppath XDP", "cable XDP");
+        samples.print(title);
+    }
+}
+
+pub(crate) fn shaper(options: &Options) {
+    let topology = line(4, "rate = '100mbit'");
+    let contestants = [
+        ("arppath tc", arppath(Hook::Tc)),
+        ("Linux bridge", Switching::Bridge { spanning_tree: false }),
+    ]
+    .map(|(name, switching)| {
+        (name, Fabric::custom(&name.replace(' ', "-"), &topology, &switching))
+    });
+    let mut samples = Samples::default();
+    for _ in 0..options.rounds {
+        contestants
+            .iter()
+            .for_each(|(name, fabric)| samples.add(name, "4 switches", iperf(fabric, 3) / 1e6));
+    }
+    samples.print("TCP through 100 Mb/s shapers, Mb/s");
+}
+
+/// Bits a second, with the sender and the receiver on a core each.
+fn iperf(fabric: &Fabric, seconds: u32) -> f64 {
+    let (from, to) = (fabric.netns("h1"), fabric.netns("h2"));
+    let mut server =
+        Background::start(to.command("iperf3").args(["--server", "--one-off", "--forceflush"]));
+    server.await_line("listening");
+    let arguments = format!("--client {} --time {seconds} --affinity 0,1 --json", fabric.ip("h2"));
+    let report: serde_json::Value =
+        serde_json::from_str(&support::run(from.command("iperf3").args(arguments.split(' '))))
+            .unwrap();
+    report["end"]["sum_received"]["bits_per_second"].as_f64().unwrap()
+}
+
+/// Microseconds.
+fn round_trip(fabric: &Fabric) -> f64 {
+    fabric.ping("h1", "h2");
+    let from = fabric.netns("h1");
+    let one = |_| ping(&from, fabric.ip("h2"), PATIENCE).unwrap().as_secs_f64() * 1e6;
+    median(&from.run(|| (0..500).map(one).collect::<Vec<_>>()).unwrap())
+}
+
+/// Frames that arrive each second, while one core sends as fast as it can. In the kernel, that core
+/// also runs every switch on the way.
+fn frame_rate(fabric: &Fabric) -> f64 {
+    const BATCH: usize = 64;
+    let (tap, frame) = (fabric.tap("h1"), numbered(fabric.mac("h2"), fabric.mac("h1"), 0));
+    let received = || fabric.received("h2")["eth0"];
+    let blast = || {
+        pin_to_cpu(0);
+        let mut slice = IoSlice::new(&frame);
+        // SAFETY: mmsghdr is plain data, for which zero is valid.
+        let mut batch: [libc::mmsghdr; BATCH] = unsafe { mem::zeroed() };
+        for message in &mut batch {
+            (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = ((&raw mut slice).cast(), 1);
+        }
+        let (before, started) = (received(), Instant::now());
+        while started.elapsed() < Duration::from_secs(1) {
+            // SAFETY: each message points at the frame, which outlives the call.
+            unsafe {
+                libc::sendmmsg(tap.socket.as_fd().as_raw_fd(), batch.as_mut_ptr(), BATCH as u32, 0)
+            };
+        }
+        (received() - before) as f64 / started.elapsed().as_secs_f64()
+    };
+    thread::scope(|scope| scope.spawn(blast).join().unwrap())
+}

@@ -1,0 +1,62 @@
+//! `cargo xtask bench`. Contestants take turns within each round, so that the machine's noise falls
+//! on all alike. Results are Markdown tables, as in `docs/performance.md`.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod cable;
+mod footprint;
+mod forwarding;
+mod repair;
+mod samples;
+
+use std::path::PathBuf;
+
+use clap::{Parser, ValueEnum};
+
+#[derive(Parser)]
+#[command(name = "cargo xtask bench")]
+struct Options {
+    /// What to measure [default: everything]
+    sections: Vec<Section>,
+    /// How many times to measure each thing
+    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    rounds: u32,
+    #[arg(long, hide = true)]
+    cable: PathBuf,
+    /// Cargo passes this.
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Section {
+    /// TCP, small frames and ping over 1, 4 and 8 switches
+    Forwarding,
+    /// TCP through a 100 Mb/s shaper
+    Shaper,
+    /// Start-up time and memory
+    Footprint,
+    /// Outages after cuts, silent failures and moves
+    Repair,
+    /// A minute with every core saturated
+    Overload,
+}
+
+fn main() {
+    let options = Options::parse();
+    support::sandbox();
+    let cores = std::thread::available_parallelism().unwrap();
+    println!("Linux {}, {cores} cores, {} rounds", support::sh("uname -r").trim(), options.rounds);
+    println!("Each figure is a median, with the lowest and the highest in brackets.");
+    for &section in Section::value_variants() {
+        match section {
+            _ if !options.sections.is_empty() && !options.sections.contains(&section) => {}
+            Section::Forwarding => forwarding::run(&options),
+            Section::Shaper => forwarding::shaper(&options),
+            Section::Footprint => footprint::run(&options),
+            Section::Repair => repair::run(&options),
+            Section::Overload => repair::overload(),
+        }
+    }
+}

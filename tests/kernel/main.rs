@@ -1,0 +1,29 @@
+//! Tests of the real programs and the real binary. They need root: run `cargo xtask test`.
+
+/// Makes two tests of each function, one for each hook.
+macro_rules! on_both_hooks {
+    ($($name:ident),* $(,)?) => {$(
+        mod $name {
+            #[test]
+            fn xdp() {
+                super::$name(crate::support::Hook::Xdp);
+            }
+
+            #[test]
+            fn tc() {
+                super::$name(crate::support::Hook::Tc);
+            }
+        }
+    )*};
+}
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod fabric;
+mod interfaces;
+mod lab;
+mod mininet;
+mod race;
+mod transparency;
+mod verdicts;

@@ -1,0 +1,51 @@
+//! The Mininet class, in Debian's Mininet.
+
+use std::path::Path;
+
+use crate::support::*;
+
+const CLASS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../integrations/mininet");
+
+/// Mininet kills processes by name and sets machine-wide limits, so it gets PID, mount and network
+/// namespaces, and sees those limits read-only.
+fn in_isolation(script: &str) -> String {
+    sandbox();
+    let path =
+        format!("{}:/usr/sbin:/usr/bin:/sbin:/bin", Path::new(ARPPATH).parent().unwrap().display());
+    let protect =
+        "for part in fs kernel; do mount --bind -o ro /proc/sys/$part /proc/sys/$part; done";
+    let mut command =
+        words("timeout", "300 unshare --pid --fork --kill-child --mount-proc --net sh -ec");
+    run(command
+        .arg(format!("{protect}; {script} 2>&1"))
+        .env("PATH", path)
+        .env("PYTHONDONTWRITEBYTECODE", "1")
+        .env("CLASS", CLASS))
+}
+
+fn mn(arguments: &str) -> String {
+    in_isolation(&format!(
+        "mn --custom \"$CLASS/arppath.py\" --controller none {arguments} --test pingall"
+    ))
+}
+
+#[test]
+fn a_shaped_torus_loses_nothing() {
+    let output = mn("--switch arppath --topo torus,3,3 --link tc,bw=100");
+    assert!(output.contains("0% dropped (72/72 received)"), "{output}");
+}
+
+fn static_arp_works_on_a_torus(hook: Hook) {
+    let output =
+        mn(&format!("--switch arppath,hook={hook} --topo torus,3,3 --link tc,bw=100 --arp"));
+    assert!(output.contains("0% dropped (72/72 received)"), "{output}");
+}
+
+fn the_class_works_from_python(hook: Hook) {
+    let output = in_isolation(&format!(
+        "PYTHONPATH=\"$CLASS\" python3 \"$CLASS/../../tests/kernel/mininet_script.py\" {hook}"
+    ));
+    assert!(output.contains("all is well"), "{output}");
+}
+
+on_both_hooks!(static_arp_works_on_a_torus, the_class_works_from_python);
