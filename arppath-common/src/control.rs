@@ -35,6 +35,10 @@ pub mod kind {
     pub const VERIFY: u8 = 9;
     pub const CARRY: u8 = 10;
     pub const FAIL: u8 = 11;
+    pub const FIND: u8 = 12;
+    pub const OFFER: u8 = 13;
+    pub const DOUBT: u8 = 14;
+    pub const LAG: u8 = 15;
 
     /// The name in captures.
     pub fn name(kind: u8) -> Option<&'static str> {
@@ -50,6 +54,10 @@ pub mod kind {
             "verify",
             "carry",
             "fail",
+            "find",
+            "offer",
+            "doubt",
+            "lag",
         ];
         names.get(usize::from(kind.checked_sub(HELLO)?)).copied()
     }

@@ -60,6 +60,11 @@ impl Route {
         Self::new(0, Cause::Failure, now)
     }
 
+    /// This route, as if it had been set `ticks` earlier.
+    pub(crate) const fn backdated(self, ticks: Ticks) -> Self {
+        Self(self.0.wrapping_sub((ticks as u64) << Self::SINCE_SHIFT))
+    }
+
     /// The port, unless the route is broken.
     pub const fn port(self) -> Option<PortId> {
         PortId::new((self.0 & Self::PORT) as u8)
@@ -91,10 +96,6 @@ impl Route {
         Self((self.0 & !Self::UNCLAIMED) | if unclaimed { Self::UNCLAIMED } else { 0 })
     }
 
-    pub(crate) const fn is_reroute(self) -> bool {
-        matches!(self.cause(), Cause::Announce | Cause::Failure)
-    }
-
     pub(crate) const fn is_confirmed(self) -> bool {
         self.0 & Self::CONFIRMED != 0
     }
@@ -109,12 +110,6 @@ impl Route {
 
     pub(crate) const fn having_seen(self, fingerprints: u16) -> Self {
         Self(self.0 | (fingerprints as u64) << Self::SEEN_SHIFT)
-    }
-
-    /// This route with another port and cause, as old as it was.
-    pub(crate) const fn redirected(self, port: PortId, cause: Cause) -> Self {
-        let kept = self.0 & !(Self::PORT | (3 << Self::CAUSE_SHIFT));
-        Self(kept | ((cause as u64) << Self::CAUSE_SHIFT) | port.get() as u64)
     }
 
     const fn since(self) -> Stamp {
@@ -168,6 +163,18 @@ impl Entry {
         if self.route == Route::NONE { Ticks::MAX } else { self.route.since().age(self.now) }
     }
 
+    /// Time since a flood may last have passed. Those in the guard after an Announce leave no stamp.
+    pub(crate) fn quiet_ticks(&self) -> Ticks {
+        let unstamped = if self.route.cause() == Cause::Announce { self.timers.guard } else { 0 };
+        self.ticks().saturating_sub(unstamped)
+    }
+
+    /// The mark that this entry leaves when its path fails. It is as old as the last flood, since
+    /// what may still be in flight dates from then.
+    pub fn broken(&self) -> Route {
+        Route::broken(self.now).backdated(self.quiet_ticks()).having_seen(self.seen())
+    }
+
     /// Time since the route was set or renewed from the host's side.
     pub fn age(&self) -> Duration {
         time::duration(self.ticks())
@@ -184,9 +191,9 @@ impl Entry {
     }
 
     fn ticks_left(&self) -> Ticks {
-        let Timers { lock, learn } = self.timers;
+        let Timers { lock, learn, .. } = self.timers;
         let life = if self.route.is_confirmed() { learn } else { lock };
-        let by_source = life.saturating_sub(self.ticks());
+        let by_source = life.saturating_sub(self.quiet_ticks());
         // Only a host's own frames keep it at its edge. Frames toward it would do so after it left.
         if self.route.is_local() {
             return by_source;
@@ -217,34 +224,45 @@ impl Entry {
 
     /// Whether the address flooded so recently that a sight of it elsewhere may be that flood.
     pub fn is_contested(&self) -> bool {
-        self.route.cause() == Cause::Flood && self.ticks() < Timers::CONTEST_TICKS
+        self.route.cause() == Cause::Flood
+            && self.route.seen() != 0
+            && self.ticks() < Timers::CONTEST_TICKS
+    }
+
+    /// Whether frames have gone toward the address lately, and none has come from it.
+    pub fn is_unanswered(&self) -> bool {
+        let lately = self.timers.lately();
+        self.usage.idle(self.now) < lately && self.ticks() > lately
     }
 
     /// Whether frames have passed lately, from the address or toward it.
     pub fn is_recent(&self) -> bool {
-        self.ticks().min(self.usage.idle(self.now)) < self.timers.linger()
+        self.ticks().min(self.usage.idle(self.now)) < self.timers.lately()
+    }
+
+    /// Whether frames that were sent when the route was set may still be under way.
+    pub(crate) fn is_guarded(&self) -> bool {
+        self.ticks() < self.timers.guard
     }
 
     pub(crate) fn locked_within(&self, ticks: Ticks) -> bool {
-        matches!(self.route.cause(), Cause::Flood | Cause::Announce) && self.ticks() < ticks
+        matches!(self.route.cause(), Cause::Flood | Cause::Announce) && self.quiet_ticks() < ticks
     }
 
     pub(crate) fn busy_within(&self, ticks: Ticks) -> bool {
         self.usage.flow_idle(self.now) < ticks
     }
 
-    /// The fingerprints of the floods that are still remembered.
+    /// The fingerprints of the floods under the present lock.
     pub(crate) fn seen(&self) -> u16 {
-        if self.ticks() < self.timers.linger() { self.route.seen() } else { 0 }
+        if self.quiet_ticks() < self.timers.lock { self.route.seen() } else { 0 }
     }
 
     /// `route`, with what this entry has that should outlive a change of route.
     pub fn succeeded_by(&self, route: Route) -> Route {
-        // A reroute refuses floods that it has seen, so it inherits only those that may be in flight.
-        let inherits = !route.is_reroute() || self.ticks() < self.timers.lock;
-        let route = route.having_seen(if inherits { self.seen() } else { 0 });
+        let route = route.having_seen(self.seen());
         let confirmed = self.route.is_confirmed() && self.port().is_some();
-        if confirmed && route.port().is_some() { route.confirmed() } else { route }
+        if confirmed { route.confirmed() } else { route }
     }
 
     /// Whether the sweep may remove the entry.

@@ -5,21 +5,25 @@
 //! along its whole length. `docs/protocol.md` gives the argument.
 
 use crate::{
-    Cause, Datapath, DropReason, Entry, Instant, Key, PortId, Punt, Rate, Route, Table, Verdict,
+    Cause, Datapath, DropReason, Entry, Instant, Key, Port, PortId, Punt, Rate, Route, Table,
+    Timers, Verdict,
 };
 
 /// A frame that says where its source is.
 #[derive(Clone, Copy, Debug)]
 pub struct Sighting {
-    pub(crate) source: Key,
-    pub(crate) port: PortId,
-    pub(crate) now: Instant,
+    /// The frame's source.
+    pub source: Key,
+    /// Where it arrived.
+    pub port: PortId,
+    /// When it arrived.
+    pub now: Instant,
     /// The frame's fingerprint if it is a flood, or else 0.
-    pub(crate) flood: u16,
+    pub flood: u16,
     /// It arrived on an edge port.
-    pub(crate) from_host: bool,
+    pub from_host: bool,
     /// It leaves on an edge port, so no switch sees it after this one.
-    pub(crate) last_hop: bool,
+    pub last_hop: bool,
 }
 
 /// Why a sighting was not recorded, which stops its frame.
@@ -56,11 +60,11 @@ impl Sighting {
         let limits = datapath.switch().port(port);
         let learned = Table::new(datapath, now).update(source, |entry| {
             if self.from_host {
-                host(entry, port, flood, limits.hosts() < limits.max_hosts.get())
+                host(entry, port, flood, limits)
             } else if flood != 0 {
                 race(entry, port, flood)
             } else {
-                Ok(confirm(entry, port, self.last_hop))
+                Ok(confirm(entry, port, self.last_hop, datapath.switch().configured_timers()))
             }
         })?;
         if learned.is_unclaimed() && limits.new_hosts.admit(const { Rate::new(1_000, 1_000) }, now)
@@ -90,44 +94,55 @@ impl Sighting {
     }
 }
 
-/// Rule 1: a flood with this fingerprint arrived from another switch.
-fn race(entry: Entry, port: PortId, fingerprint: u16) -> Result<Route, Refusal> {
-    let route = entry.route;
+/// Rule 1: a flood arrived from another switch. An Offer is a flood with no fingerprint.
+pub fn race(entry: Entry, port: PortId, fingerprint: u16) -> Result<Route, Refusal> {
     let seen = entry.seen() & fingerprint != 0;
-    let held = seen || entry.is_locked() || entry.is_busy();
-    if held && route.port().is_some_and(|holder| holder != port) {
-        return Err(Refusal::LostRace);
-    }
-    if route.is_reroute() && entry.ticks() < entry.timers.guard() {
+    let has_just_spoken = entry.route.is_local() && entry.ticks() < entry.timers.lock;
+    let is_held = match entry.route.port() {
+        Some(holder) => holder != port && (entry.is_locked() || entry.is_busy() || has_just_spoken),
+        // What this switch passed on before the failure may yet point a neighbour here.
+        None => entry.is_guarded(),
+    };
+    if is_held {
+        Err(Refusal::LostRace)
+    } else if entry.route.cause() == Cause::Announce && entry.is_guarded() {
         // A flood that came by the old route a moment ago may also come by the new one.
-        let won = route.redirected(port, Cause::Announce).having_seen(fingerprint);
-        return if seen { Err(Refusal::LostRace) } else { Ok(won) };
+        if seen { Err(Refusal::LostRace) } else { Ok(entry.route.having_seen(fingerprint)) }
+    } else {
+        Ok(entry.succeeded_by(Route::via(port, Cause::Flood, entry.now).having_seen(fingerprint)))
     }
-    Ok(entry.succeeded_by(Route::via(port, Cause::Flood, entry.now).having_seen(fingerprint)))
 }
 
 /// Rule 2: a reply arrived from another switch.
-fn confirm(entry: Entry, port: PortId, last_hop: bool) -> Route {
+fn confirm(entry: Entry, port: PortId, last_hop: bool, configured: Timers) -> Route {
     let agrees = entry.route.port() == Some(port);
-    let margin = entry.timers.lock_with_margin();
-    let settled = entry.ticks() >= margin && !entry.busy_within(margin);
+    let taught = entry.succeeded_by(Route::via(port, Cause::Unicast, entry.now).confirmed());
+    // Switches see a hold end at slightly different times. So one relies on the others' holds for
+    // a little less than the lock time, and respects its own for a little more.
+    let (surely, maybe) =
+        (configured.lock - configured.guard, entry.timers.lock + entry.timers.guard);
+    let is_held = entry.locked_within(surely) || entry.busy_within(surely);
+    let is_free = entry.quiet_ticks() >= maybe && !entry.busy_within(maybe);
 
-    if entry.is_locked() {
+    if agrees && entry.is_locked() {
         entry.route.confirmed()
-    } else if agrees || settled {
-        entry.succeeded_by(Route::via(port, Cause::Unicast, entry.now).confirmed())
+    } else if agrees || is_free {
+        taught
     } else if entry.is_broken() {
         entry.route
-    } else if entry.is_busy() || last_hop {
+    } else if is_held || last_hop {
         entry.route.confirmed()
     } else {
-        // Replies are crossing. Either route could close a loop, so leave it to a repair.
-        entry.succeeded_by(Route::broken(entry.now))
+        // Replies are crossing. Either route could close a loop, so leave it to a repair or a flood.
+        let since_flood = if entry.is_locked() { entry.quiet_ticks() } else { u32::MAX };
+        Route::broken(entry.now)
+            .backdated(since_flood.min(entry.timers.guard))
+            .having_seen(entry.seen())
     }
 }
 
 /// A frame arrived on an edge port.
-fn host(entry: Entry, port: PortId, flood: u16, has_room: bool) -> Result<Route, Refusal> {
+fn host(entry: Entry, port: PortId, flood: u16, limits: &Port) -> Result<Route, Refusal> {
     let cause = if flood == 0 { Cause::Unicast } else { Cause::Flood };
     let here = entry.succeeded_by(Route::local(port, cause, entry.now).having_seen(flood));
     let seen = entry.seen() & flood != 0;
@@ -135,11 +150,12 @@ fn host(entry: Entry, port: PortId, flood: u16, has_room: bool) -> Result<Route,
     if entry.route.is_local() && entry.port() == Some(port) {
         let fresh = flood == 0 && entry.ticks() < entry.timers.lock;
         Ok(if fresh { entry.route } else { here.with_unclaimed(entry.route.is_unclaimed()) })
-    } else if !has_room {
+    } else if limits.hosts() >= limits.max_hosts.get() {
         Err(Refusal::HostLimit)
-    } else if seen && entry.is_contested() {
+    } else if seen && entry.is_contested() && limits.trusts_control.get() == 0 {
+        // No Probe looks for loops behind this port, so this may be the flood coming back.
         Err(Refusal::LostRace)
-    } else if entry.port().is_some() || (seen && !entry.is_broken()) {
+    } else if entry.port().is_some() || entry.is_guarded() {
         // Other switches hold routes to the old place, and only an Announce overrules them.
         Err(Refusal::Moved)
     } else {

@@ -29,7 +29,7 @@ pub use counters::{Counters, PortCounters};
 pub use entry::{Cause, Entry, Route};
 pub use flood::FloodOrder;
 pub use frame::{Frame, Headers};
-pub use learn::{Refusal, Sighting};
+pub use learn::{Refusal, Sighting, race};
 pub use limit::{Limiter, Rate};
 pub use mac::{MacAddr, ParseMacError};
 pub use port::{Port, PortId, PortState};

@@ -5,7 +5,7 @@ use core::{fmt, num::NonZeroU8};
 use crate::{Instant, Limiter, Punt, Rate, Word};
 
 /// A port number, from 1 to 254.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PortId(NonZeroU8);
 
 impl PortId {
@@ -33,6 +33,12 @@ impl PortId {
     /// The number, as an index into an array of 256.
     pub const fn index(self) -> usize {
         self.0.get() as usize
+    }
+}
+
+impl fmt::Debug for PortId {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "port {self}")
     }
 }
 

@@ -1,5 +1,7 @@
 //! The state that the data plane and the agent share, apart from the path table.
 
+use core::time::Duration;
+
 use crate::verifier::repeat;
 use crate::{Bucket, Key, Port, PortId, Refusal, Sighting, Timers, Word};
 
@@ -58,7 +60,10 @@ pub struct Switch {
     pub(crate) entries: Word,
     /// The identity that Hellos carry, kept here for the next agent.
     pub id: Word,
-    _padding: [Word; 6],
+    /// The latest stamp that the control logic has relayed, likewise.
+    pub relayed: Word,
+    configured_timers: Word,
+    _padding: [Word; 4],
     ports: [Port; 256],
     /// The likely port for each `ifindex % PORT_HINTS`.
     port_hints: [Word; PORT_HINTS],
@@ -77,6 +82,8 @@ impl Default for Switch {
             zero: Word::default(),
             entries: Word::default(),
             id: Word::default(),
+            relayed: Word::default(),
+            configured_timers: Word::default(),
             _padding: Default::default(),
             ports: core::array::from_fn(|_| Port::default()),
             port_hints: core::array::from_fn(|_| Word::default()),
@@ -93,14 +100,26 @@ impl Switch {
             self.buckets.set(settings.buckets().into());
         }
         self.link_local_mask.set(settings.link_local_mask.into());
-        let Timers { lock, learn } = settings.timers;
-        self.timers.set((u64::from(learn) << 32) | u64::from(lock));
+        self.configured_timers.set(settings.timers.to_bits());
+        self.allow_for_lag(Duration::ZERO, Duration::ZERO);
     }
 
-    /// The timers in force.
-    pub fn timers(&self) -> Timers {
-        let bits = self.timers.get();
-        Timers { lock: bits as u32, learn: (bits >> 32) as u32 }
+    /// Lengthens the timers to suit the deepest queue in the fabric, now and within the last lock time.
+    pub fn allow_for_lag(&self, lag: Duration, recent_lag: Duration) {
+        self.timers.set(self.configured_timers().stretched(lag, recent_lag).to_bits());
+    }
+
+    /// The lock time as it was configured.
+    pub fn lock_time(&self) -> Duration {
+        crate::time::duration(self.configured_timers().lock)
+    }
+
+    pub(crate) fn configured_timers(&self) -> Timers {
+        Timers::from_bits(self.configured_timers.get())
+    }
+
+    pub(crate) fn timers(&self) -> Timers {
+        Timers::from_bits(self.timers.get())
     }
 
     /// Whether someone wants a copy of every frame.

@@ -72,6 +72,8 @@ impl Stamp {
 pub struct Timers {
     pub(crate) lock: Ticks,
     pub(crate) learn: Ticks,
+    /// How long a frame may be under way, and so how long an old route may still deliver floods.
+    pub(crate) guard: Ticks,
 }
 
 impl Timers {
@@ -82,30 +84,38 @@ impl Timers {
     /// A flow writes its entry at most this often.
     pub(crate) const USE_TICKS: Ticks = 16;
 
-    /// Timers with this lock time and learn time. Neither may exceed 26 days.
+    /// Timers with a lock time of up to a minute, and a learn time of up to 26 days.
     pub const fn new(lock: Duration, learn: Duration) -> Self {
-        Self { lock: ticks(lock), learn: ticks(learn) }
+        Self { lock: ticks(lock), learn: ticks(learn), guard: ticks(lock) / 8 }
     }
 
-    /// How long a flood keeps its source on one port.
-    pub const fn lock_time(self) -> Duration {
-        duration(self.lock)
+    /// These timers in a fabric whose queues delay frames by `lag`, and lately by `recent_lag`.
+    /// Every rule counts on a lock outlasting the frames in flight.
+    pub(crate) fn stretched(self, lag: Duration, recent_lag: Duration) -> Self {
+        let longer =
+            |time: Ticks, lag: Duration| time.saturating_add(ticks(2 * lag)).min(u16::MAX.into());
+        Self {
+            lock: longer(self.lock, lag.max(recent_lag)),
+            guard: longer(self.guard, lag),
+            ..self
+        }
     }
 
-    /// The lock time and a margin. Locks along a path end at slightly different times, so a
-    /// switch farther from the host may still count on this one's.
-    pub(crate) const fn lock_with_margin(self) -> Ticks {
-        self.lock + self.lock / 4
+    pub(crate) const fn to_bits(self) -> u64 {
+        ((self.learn as u64) << 32) | ((self.guard as u64) << 16) | self.lock as u64
     }
 
-    /// How long after a change of route a flood that already passed may still arrive.
-    pub(crate) const fn guard(self) -> Ticks {
-        self.lock / 8
+    pub(crate) const fn from_bits(bits: u64) -> Self {
+        Self {
+            lock: bits as u16 as Ticks,
+            guard: (bits >> 16) as u16 as Ticks,
+            learn: (bits >> 32) as Ticks,
+        }
     }
 
-    /// How long a flood is remembered, so that a copy from a deep queue wins no second race.
-    pub(crate) const fn linger(self) -> Ticks {
-        self.lock * 4
+    /// How long an entry counts as in use. It is kept that long even if it is broken or has expired.
+    pub(crate) const fn lately(self) -> Ticks {
+        self.lock * 2
     }
 }
 

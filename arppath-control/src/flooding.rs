@@ -6,7 +6,7 @@ use std::time::Duration;
 use arppath_common::{Datapath, DropReason, Instant, PortId, PortState};
 
 use crate::Control;
-use crate::message::{Message, MessageId, News, Relayed, Verb};
+use crate::message::{Message, MessageId, News, Relayed, Verb, is_later};
 use crate::wire::{Envelope, SwitchId};
 
 /// A backstop, since each switch relays a message once.
@@ -24,6 +24,8 @@ const BURST_TIME: Duration = Duration::from_millis(1);
 #[derive(Debug)]
 pub(crate) struct Flooding {
     clock: u64,
+    /// The earlier agent may have had any message up to this stamp. That matters until then.
+    inherited: Option<(u64, Instant)>,
     seen: HashSet<MessageId>,
     seen_order: VecDeque<(Instant, MessageId)>,
     burst_end: Instant,
@@ -31,9 +33,11 @@ pub(crate) struct Flooding {
 }
 
 impl Flooding {
-    pub(crate) fn new(clock: u64) -> Self {
+    /// `relayed` is the latest stamp that an earlier agent on the same tables passed on, or 0.
+    pub(crate) fn new(clock: u64, relayed: u64, now: Instant) -> Self {
         Self {
             clock,
+            inherited: (relayed != 0).then_some((relayed, now + MEMORY)),
             seen: HashSet::new(),
             seen_order: VecDeque::new(),
             burst_end: Instant::default(),
@@ -46,7 +50,7 @@ impl Flooding {
     }
 
     pub(crate) fn observe(&mut self, stamp: u64) {
-        if stamp.wrapping_sub(self.clock).cast_signed() > 0 {
+        if is_later(stamp, self.clock) {
             self.clock = stamp;
         }
     }
@@ -54,6 +58,10 @@ impl Flooding {
     pub(crate) fn originate(&mut self, origin: SwitchId, news: News) -> Relayed {
         self.clock = self.clock.wrapping_add(1);
         Relayed { id: MessageId { stamp: self.clock, origin }, hops: HOP_LIMIT, news }
+    }
+
+    pub(crate) fn has_seen(&self, id: MessageId) -> bool {
+        self.seen.contains(&id)
     }
 
     /// Records a message. One that cannot be recorded is not new, so it goes no further.
@@ -66,7 +74,9 @@ impl Flooding {
             self.seen.remove(&oldest);
             self.seen_order.pop_front();
         }
-        let is_new = self.seen.len() < MAX_REMEMBERED && self.seen.insert(id);
+        let is_inherited =
+            self.inherited.is_some_and(|(stamp, until)| now < until && !is_later(id.stamp, stamp));
+        let is_new = !is_inherited && self.seen.len() < MAX_REMEMBERED && self.seen.insert(id);
         if is_new {
             self.seen_order.push_back((now, id));
         }
@@ -107,30 +117,49 @@ impl<D: Datapath> Control<D> {
         match relayed.news {
             News::Probe(origin_port) => self.on_probe(port, origin_port, relayed),
             News::List(Verb::Verify, keys) => self.on_verify(relayed.id, relayed.hops, keys),
-            _ if relayed.id.origin == self.id || !self.flooding.is_new(relayed.id, self.now) => {}
+            _ if relayed.id.origin == self.id => {}
+            News::List(Verb::Offer, keys) => {
+                let news = News::List(Verb::Offer, self.on_offer(port, relayed.id, keys));
+                self.pass_on_offer(port, Relayed { news, ..relayed });
+            }
+            _ if !self.flooding.is_new(relayed.id, self.now) => {}
             _ => self.on_flooded(port, relayed),
         }
         Ok(())
     }
 
+    fn pass_on_offer(&mut self, port: PortId, offer: Relayed) {
+        if let News::List(_, won) = &offer.news
+            && !won.is_empty()
+        {
+            let onward = self.ports_in(PortState::Fabric);
+            self.relay(port, &onward, &offer);
+            won.iter().for_each(|&key| self.release(key));
+        }
+    }
+
     fn on_flooded(&mut self, port: PortId, relayed: Relayed) {
+        let latest = &self.datapath.switch().relayed;
+        if latest.get() == 0 || is_later(relayed.id.stamp, latest.get()) {
+            latest.set(relayed.id.stamp);
+        }
         // The neighbours must have an Announce before the frames that it releases.
         let onward = self.ports_in(PortState::Fabric);
         self.relay(port, &onward, &relayed);
         match relayed.news {
             News::List(verb, keys) => self.on_list(port, relayed.id, verb, &keys),
             News::Carry { index, count, piece } => self.on_piece(relayed.id, index, count, piece),
+            News::Lag(lag) => self.on_lag(lag),
+            News::Doubt(hosts) => self.on_doubt(&hosts),
             News::Fail { neighbor, nonce } if neighbor == self.id => self.on_fail(nonce),
             News::Fail { .. } | News::Probe(_) => {}
         }
     }
 
     pub(crate) fn flooding_deadline(&self) -> Option<Instant> {
-        let wanted =
-            if self.carry.is_waiting() { Some(self.now) } else { self.repair.deadline(self.now) };
-        wanted.map(
-            |at| if self.flooding.burst_left == 0 { at.max(self.flooding.burst_end) } else { at },
-        )
+        let next_burst =
+            if self.flooding.burst_left == 0 { self.flooding.burst_end } else { self.now };
+        (self.carry.is_waiting() || self.repair.is_waiting()).then_some(next_burst)
     }
 
     /// Sends what is queued, repairs first.

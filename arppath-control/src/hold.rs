@@ -5,7 +5,7 @@ use std::mem;
 use std::time::Duration;
 
 use arppath_common::{
-    Datapath, DropReason, FloodOrder, Headers, Instant, Key, PortState, Punt, Verdict, pipeline,
+    Datapath, DropReason, FloodOrder, Instant, Key, PortState, Punt, Verdict, pipeline,
 };
 
 use crate::message::Verb;
@@ -66,9 +66,7 @@ impl<D: Datapath> Control<D> {
     pub(crate) fn process(&mut self, held: Held, carry_flood: bool) {
         let frame = held.frame.as_slice();
         let verdict = pipeline::process(&self.datapath, &frame, held.ingress, self.now);
-        if let Ok(headers) = Headers::parse(&frame) {
-            self.claim(Key::new(headers.src));
-        }
+        self.claim(held.source());
         match verdict {
             Verdict::Flood if carry_flood => self.carry(held),
             verdict => self.execute(held, verdict),
@@ -99,8 +97,7 @@ impl<D: Datapath> Control<D> {
     }
 
     fn hold(&mut self, held: Held, punt: Punt) {
-        let Ok(headers) = Headers::parse(&held.frame.as_slice()) else { return };
-        let (key, now) = (Key::new(headers.dst), self.now);
+        let (key, now) = (held.destination(), self.now);
         // A route that exists and was not taken leads back the way that the frame came.
         self.break_route(key, |entry| entry.port() == Some(held.ingress));
 
@@ -121,7 +118,7 @@ impl<D: Datapath> Control<D> {
         }
         hold.bytes += cost;
         let search = hold.searches.entry(key).or_insert_with(|| {
-            self.repair.queue(Verb::Request, key);
+            self.repair.queue(Verb::Find, key);
             hold.timers.insert((now + FIRST_RETRY, key, now));
             Search { frames: Vec::new(), started: now, retry: FIRST_RETRY, wanted: false }
         });
@@ -150,6 +147,8 @@ impl<D: Datapath> Control<D> {
         {
             self.hold.timers.pop_first();
             self.release(key);
+            // Routes that lead to a failure may be what keeps an Offer away.
+            let verb = if self.table().get(key).is_broken() { Verb::Request } else { Verb::Find };
             let Some(search) =
                 self.hold.searches.get_mut(&key).filter(|search| search.started == started)
             else {
@@ -161,7 +160,7 @@ impl<D: Datapath> Control<D> {
             }
             search.retry = (search.retry * 2).min(SLOWEST_RETRY);
             self.hold.timers.insert((now + search.retry, key, started));
-            self.repair.queue(Verb::Request, key);
+            self.repair.queue(verb, key);
             if now - started >= PATIENCE {
                 self.hold.take_frames(key).into_iter().for_each(|held| self.carry(held));
             }

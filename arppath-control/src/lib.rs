@@ -6,6 +6,7 @@
 mod carry;
 mod flooding;
 mod hold;
+mod lag;
 mod link;
 mod memory;
 mod message;
@@ -18,7 +19,7 @@ mod wire;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use arppath_common::{Datapath, DropReason, Instant, Key, PortId, PortState, Punt, Table};
+use arppath_common::{Datapath, DropReason, Instant, Key, MacAddr, PortId, PortState, Punt, Table};
 
 pub use link::{Neighbor, Role, Status};
 pub use memory::Memory;
@@ -66,6 +67,21 @@ struct Held {
     frame: Vec<u8>,
 }
 
+impl Held {
+    fn address(&self, at: usize) -> Key {
+        let octets = self.frame.get(at..).and_then(|rest| rest.first_chunk());
+        Key::new(octets.copied().map(MacAddr::new).unwrap_or_default())
+    }
+
+    fn destination(&self) -> Key {
+        self.address(0)
+    }
+
+    fn source(&self) -> Key {
+        self.address(6)
+    }
+}
+
 /// One switch's control logic, over its data plane's tables.
 #[derive(Debug)]
 pub struct Control<D> {
@@ -76,9 +92,10 @@ pub struct Control<D> {
     random: fastrand::Rng,
     counter: u64,
     links: BTreeMap<PortId, Link>,
-    /// Frames from ports that are still listening.
-    early: Vec<Held>,
+    /// Frames from ports that are still listening, with when they came.
+    early: Vec<(Instant, Held)>,
     flooding: flooding::Flooding,
+    lag: lag::Lag,
     repair: repair::Repair,
     hold: hold::Hold,
     carry: carry::Carry,
@@ -99,13 +116,18 @@ impl<D: Datapath> Control<D> {
         Self {
             id: SwitchId(id.get()),
             counter: config.first_counter,
-            flooding: flooding::Flooding::new(config.first_counter),
+            flooding: flooding::Flooding::new(
+                config.first_counter,
+                datapath.switch().relayed.get(),
+                now,
+            ),
             datapath,
             config,
             now,
             random,
             links: BTreeMap::new(),
             early: Vec::new(),
+            lag: lag::Lag::new(now),
             repair: repair::Repair::default(),
             hold: hold::Hold::default(),
             carry: carry::Carry::default(),
@@ -158,7 +180,9 @@ impl<D: Datapath> Control<D> {
     pub fn tick(&mut self, now: Instant) {
         self.now = now;
         self.tick_links();
+        self.tick_lag();
         self.tick_moves();
+        self.tick_claims();
         self.tick_hold();
         self.tick_sweep();
         self.tick_flooding();
@@ -166,7 +190,12 @@ impl<D: Datapath> Control<D> {
 
     /// When [`tick`](Self::tick) is next due.
     pub fn deadline(&self) -> Instant {
-        let timers = [self.moves.deadline(), self.hold.deadline(), self.flooding_deadline()];
+        let timers = [
+            self.moves.deadline(),
+            self.hold.deadline(),
+            self.repair.deadline(),
+            self.flooding_deadline(),
+        ];
         let links = self.links.values().filter_map(Link::deadline);
         links.chain(timers.into_iter().flatten()).fold(self.sweep.deadline(), Instant::min)
     }
@@ -181,9 +210,11 @@ impl<D: Datapath> Control<D> {
         let now = self.now;
         match message {
             Message::Hello(hello) => self.on_hello(port, &envelope, hello),
-            Message::Echo => Err(DropReason::ControlRefused),
-            Message::EchoReply if envelope.sender != self.id => Err(DropReason::ControlReplayed),
-            Message::EchoReply => self.with_link(port, |link| link.on_echo_reply(&envelope, now)),
+            Message::Echo(_) => Err(DropReason::ControlRefused),
+            Message::EchoReply(_) if envelope.sender != self.id => Err(DropReason::ControlReplayed),
+            Message::EchoReply(sent_at) => {
+                self.with_link(port, |link| link.on_echo_reply(&envelope, sent_at, now))
+            }
             Message::Relayed(relayed) => self.on_relayed(port, &envelope, relayed),
         }
     }

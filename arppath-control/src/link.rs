@@ -1,10 +1,12 @@
 //! Rule 6: what is on the other end of one port, and whether it is still there.
 
+use std::mem;
 use std::time::Duration;
 
 use arppath_common::control::{ALL_SWITCHES, NEAREST_SWITCH};
 use arppath_common::{DropReason, Instant, MacAddr, Port, PortId, PortState};
 
+use crate::lag::Gauge;
 use crate::message::{Hello, Message, News, Relayed};
 use crate::wire::{Envelope, SwitchId};
 
@@ -12,6 +14,10 @@ use crate::wire::{Envelope, SwitchId};
 const TRIES: u32 = 3;
 /// A port that starts to listen repeats its Hello after this long, then twice as long, and so on.
 const FIRST_RETRY: Duration = Duration::from_millis(3);
+/// How long a switch gets to answer a challenge.
+pub(crate) const CHALLENGE_TIME: Duration = Duration::from_millis(10);
+/// Data for this long, with no Hello, makes a silent port an edge. Less may be an old queue draining.
+const SILENT_PATIENCE: Duration = Duration::from_secs(2);
 /// For how long data frames stand in for Hellos, which a full queue may drop.
 const DATA_VOUCHES: Duration = Duration::from_secs(10);
 
@@ -101,6 +107,7 @@ pub(crate) struct Link {
     pub(crate) status: Status,
     pub(crate) neighbor: Option<Neighbor>,
     pub(crate) due: Due,
+    pub(crate) gauge: Gauge,
     /// Counts the Hello rounds since the port last heard what keeps it in its status.
     rounds: u32,
     mac: MacAddr,
@@ -118,10 +125,12 @@ pub(crate) struct Link {
     listen_until: Instant,
     /// For this many more rounds, the port counts as sharing a segment with another switch port.
     shared_rounds: u32,
+    /// When a silent port first got data.
+    first_data: Option<Instant>,
     pace: Duration,
     next_round: Instant,
     hello_at: Instant,
-    alive_at: Instant,
+    data_at: Instant,
     next_echo: Instant,
     echoes: u32,
     last_echo: u64,
@@ -135,6 +144,7 @@ impl Link {
             status: Status::Down,
             neighbor: None,
             due: Due::default(),
+            gauge: Gauge::default(),
             rounds: 0,
             mac,
             role,
@@ -146,10 +156,11 @@ impl Link {
             expects_switch: false,
             listen_until: never,
             shared_rounds: 0,
+            first_data: None,
             pace: interval,
             next_round: never,
             hello_at: never,
-            alive_at: never,
+            data_at: never,
             next_echo: never,
             echoes: 0,
             last_echo: 0,
@@ -226,7 +237,7 @@ impl Link {
     /// The neighbour is gone, or has said so. A new nonce makes its old frames worthless.
     pub(crate) fn end_session(&mut self, status: Status) {
         if self.neighbor.take().is_some() {
-            self.nonce = self.random.u64(1..);
+            (self.nonce, self.gauge) = (self.random.u64(1..), Gauge::default());
             self.due.hello = status != Status::Down;
         }
         (self.status, self.heard, self.shared_rounds) = (status, 0, 0);
@@ -237,7 +248,7 @@ impl Link {
             (self.status, self.pace, self.next_round) = (Status::Listening, FIRST_RETRY, now);
         }
         self.listen_until = self.listen_until.max(now + at_least);
-        self.rounds = 0;
+        (self.rounds, self.first_data) = (0, None);
     }
 
     /// A switch is there, but it has not shown that it hears us.
@@ -246,11 +257,8 @@ impl Link {
         self.listen(now, self.interval * TRIES);
     }
 
-    fn alive(&mut self, at: Instant) {
-        if at > self.alive_at {
-            (self.alive_at, self.echoes) = (at, 0);
-            self.next_echo = at + self.interval * 3 / 2;
-        }
+    fn alive(&mut self, now: Instant) {
+        (self.echoes, self.next_echo) = (0, now + self.interval * 3 / 2);
     }
 
     /// Checks that a frame is from the neighbour, and newer than its last.
@@ -271,7 +279,6 @@ impl Link {
         &mut self,
         envelope: &Envelope,
         hello: Hello,
-        signed: bool,
         now: Instant,
     ) -> Result<(), DropReason> {
         let hears_us = hello.ack == self.nonce;
@@ -279,7 +286,9 @@ impl Link {
         if let Some(neighbor) = &self.neighbor {
             let is_stranger = (neighbor.id, neighbor.port) != (envelope.sender, envelope.port);
             // A neighbour that restarted is a stranger, and its data plane still answers our Echoes.
-            let is_successor = hears_us && now - self.hello_at > self.interval * 2;
+            // Its counter has risen with the time of day. Failing that, it proves that it hears us.
+            let is_successor = (hello.ack == 0 && envelope.counter > neighbor.counters[0])
+                || (hears_us && now - self.hello_at > self.interval * 2);
             if is_stranger && !is_successor {
                 return Err(DropReason::ControlRefused);
             } else if !is_stranger && envelope.counter <= neighbor.counters[0] {
@@ -289,18 +298,18 @@ impl Link {
             } else {
                 self.end_session(self.status);
             }
-        } else if signed && !hears_us && hello.ack != 0 && self.status == Status::Edge {
-            return Err(DropReason::ControlReplayed);
         }
 
         self.due.hello |= self.heard != envelope.nonce;
         self.heard = envelope.nonce;
+        self.gauge.on_hello(&hello, hello.ack == self.nonce, now);
         if hello.ack != self.nonce {
             self.sight(now);
             return Ok(());
         }
         self.due.hello |= self.neighbor.is_none();
         let Envelope { sender: id, port, nonce, .. } = *envelope;
+
         let Hello { name, device_id, .. } = hello;
         self.neighbor =
             Some(Neighbor { id, port, name, device_id, heard_at: now, nonce, counters });
@@ -318,12 +327,14 @@ impl Link {
     pub(crate) fn on_echo_reply(
         &mut self,
         envelope: &Envelope,
+        sent_at: Instant,
         now: Instant,
     ) -> Result<(), DropReason> {
         if envelope.nonce != self.nonce || envelope.counter <= self.last_echo {
             return Err(DropReason::ControlReplayed);
         }
         self.last_echo = envelope.counter;
+        self.gauge.on_echo(sent_at, now);
         if let Some(neighbor) = &mut self.neighbor {
             neighbor.heard_at = now;
             self.alive(now);
@@ -333,9 +344,22 @@ impl Link {
         Ok(())
     }
 
+    /// Asks at once whether a switch is on this edge port after all, since a cable that was dead
+    /// may have come to life. Says whether there may be one.
+    pub(crate) fn challenge(&mut self, now: Instant) -> bool {
+        let may_be_switch = self.status == Status::Edge && self.role == Role::Auto;
+        if may_be_switch && now >= self.next_echo {
+            (self.due.echo, self.next_echo) = (true, now + CHALLENGE_TIME / 4);
+        }
+        may_be_switch
+    }
+
     /// A data frame came while the port was closed.
     pub(crate) fn on_data(&mut self, now: Instant) {
-        if self.status == Status::Silent && self.role == Role::Auto {
+        if self.status == Status::Silent
+            && self.role == Role::Auto
+            && now - *self.first_data.get_or_insert(now) >= SILENT_PATIENCE
+        {
             (self.expects_switch, self.sighted) = (false, false);
             self.listen(now, self.interval * TRIES);
         }
@@ -386,13 +410,17 @@ impl Link {
     /// Timeouts count frames that were sent and not answered, never time alone. An agent that was
     /// kept waiting for the processor thus blames no neighbour.
     pub(crate) fn tick(&mut self, data_at: Instant, now: Instant) {
-        if let Some(neighbor) = &self.neighbor {
-            self.alive(data_at.min(neighbor.heard_at + DATA_VOUCHES));
-            if now >= self.next_echo && self.echoes >= TRIES {
+        if let Some(neighbor) = self.neighbor.as_ref().filter(|_| now >= self.next_echo) {
+            if mem::replace(&mut self.data_at, data_at) != data_at
+                && now - neighbor.heard_at < DATA_VOUCHES
+            {
+                self.echoes = 0;
+            }
+            if self.echoes >= TRIES {
                 self.end_session(Status::Silent);
-            } else if now >= self.next_echo {
-                (self.echoes, self.due.echo) = (self.echoes + 1, true);
-                self.next_echo = now + self.interval / 2;
+            } else {
+                (self.echoes, self.due.echo, self.next_echo) =
+                    (self.echoes + 1, true, now + self.interval / 2);
             }
         }
         if now >= self.next_round {

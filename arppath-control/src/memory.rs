@@ -21,6 +21,11 @@ impl Memory {
         Self { switch, buckets, new_hosts: Mutex::default() }
     }
 
+    /// Whether any notice of a new host is waiting.
+    pub fn has_new_hosts(&self) -> bool {
+        self.new_hosts.lock().is_ok_and(|keys| !keys.is_empty())
+    }
+
     /// The notices of new hosts since the last call.
     pub fn take_new_hosts(&self) -> Vec<Key> {
         self.new_hosts.lock().map(|mut keys| std::mem::take(&mut *keys)).unwrap_or_default()

@@ -1,8 +1,10 @@
 //! The bodies of control frames. Bytes after the fields below are ignored, except in a list or a
 //! Carry, so that a later release can add fields.
 
+use std::time::Duration;
+
 use arppath_common::control::kind;
-use arppath_common::{DropReason, Key, PortId};
+use arppath_common::{DropReason, Instant, Key, PortId};
 
 use crate::wire::{MAX_BODY, Reader, SwitchId};
 
@@ -18,9 +20,9 @@ pub(crate) const MAX_PIECE: usize = MAX_BODY - RELAYED_LEN - 2;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Message {
     Hello(Hello),
-    /// Asks the neighbour's data plane for a sign of life.
-    Echo,
-    EchoReply,
+    /// Asks the neighbour's data plane to send this time back.
+    Echo(Instant),
+    EchoReply(Instant),
     Relayed(Relayed),
 }
 
@@ -30,6 +32,10 @@ pub(crate) struct Hello {
     pub(crate) ack: u64,
     /// The sender's latest stamp.
     pub(crate) clock: u64,
+    /// The sender's own time.
+    pub(crate) sent_at: Instant,
+    /// The receiver's last `sent_at` plus the time since it arrived, or 0. It gives the round trip.
+    pub(crate) echo: Instant,
     pub(crate) device_id: u64,
     pub(crate) name: String,
 }
@@ -43,10 +49,15 @@ pub(crate) struct MessageId {
 }
 
 impl MessageId {
-    /// Whether this is the later one. Stamps may wrap, so that no forged one can stop the clock.
     pub(crate) fn follows(self, other: Self) -> bool {
-        (self.stamp.wrapping_sub(other.stamp).cast_signed(), self.origin) > (0, other.origin)
+        is_later(self.stamp, other.stamp)
+            || (self.stamp == other.stamp && self.origin > other.origin)
     }
+}
+
+/// Stamps may wrap, so that no forged one can stop the clock.
+pub(crate) fn is_later(stamp: u64, other: u64) -> bool {
+    stamp.wrapping_sub(other).cast_signed() > 0
 }
 
 /// A message that switches pass on.
@@ -66,7 +77,11 @@ pub(crate) enum News {
         neighbor: SwitchId,
         nonce: u64,
     },
+    /// A queue at the origin delays frames by this long.
+    Lag(Duration),
     List(Verb, Vec<Key>),
+    /// These hosts of mine get frames, and have sent none for this long. Has anyone seen them since?
+    Doubt(Vec<(Key, Duration)>),
     /// One of `count` pieces of a host's frame, which have consecutive stamps.
     Carry {
         index: u8,
@@ -83,6 +98,10 @@ pub(crate) enum Verb {
     Announce = kind::ANNOUNCE,
     /// Whoever has these hosts, announce them.
     Request = kind::REQUEST,
+    /// Like an Announce, but it races as a flood does, and so moves no route that is held.
+    Offer = kind::OFFER,
+    /// Whoever has these hosts, offer them.
+    Find = kind::FIND,
     /// These hosts are no longer mine.
     Withdraw = kind::WITHDRAW,
     /// These hosts are new to me. Whoever had them, withdraw them.
@@ -95,11 +114,13 @@ impl Message {
     pub(crate) fn kind(&self) -> u8 {
         match self {
             Self::Hello(_) => kind::HELLO,
-            Self::Echo => kind::ECHO,
-            Self::EchoReply => kind::ECHO_REPLY,
+            Self::Echo(_) => kind::ECHO,
+            Self::EchoReply(_) => kind::ECHO_REPLY,
             Self::Relayed(relayed) => match relayed.news {
                 News::Probe(_) => kind::PROBE,
                 News::Fail { .. } => kind::FAIL,
+                News::Lag(_) => kind::LAG,
+                News::Doubt(_) => kind::DOUBT,
                 News::List(verb, _) => verb as u8,
                 News::Carry { .. } => kind::CARRY,
             },
@@ -109,17 +130,27 @@ impl Message {
     pub(crate) fn body(&self) -> Vec<u8> {
         let words =
             |words: &[u64]| words.iter().flat_map(|word| word.to_be_bytes()).collect::<Vec<_>>();
+        let nanos = |time: &Duration| time.as_nanos() as u64;
         match self {
-            Self::Echo | Self::EchoReply => Vec::new(),
-            Self::Hello(Hello { ack, clock, device_id, name }) => {
+            Self::Echo(time) | Self::EchoReply(time) => words(&[time.nanos()]),
+            Self::Hello(Hello { ack, clock, sent_at, echo, device_id, name }) => {
                 let name = &name.as_bytes()[..name.floor_char_boundary(255)];
-                [&words(&[*ack, *clock, *device_id])[..], &[name.len() as u8], name].concat()
+                [
+                    &words(&[*ack, *clock, sent_at.nanos(), echo.nanos(), *device_id])[..],
+                    &[name.len() as u8],
+                    name,
+                ]
+                .concat()
             }
             Self::Relayed(Relayed { id, hops, news }) => {
                 let mut body = words(&[id.origin.0, id.stamp]);
                 body.extend(hops.to_be_bytes());
                 match news {
                     News::Probe(port) => body.push(port.get()),
+                    News::Lag(lag) => body.extend(words(&[nanos(lag)])),
+                    News::Doubt(hosts) => body.extend(
+                        hosts.iter().flat_map(|(key, age)| words(&[key.bits(), nanos(age)])),
+                    ),
                     News::Fail { neighbor, nonce } => body.extend(words(&[neighbor.0, *nonce])),
                     News::List(_, keys) => {
                         body.extend(keys.iter().flat_map(|key| key.bits().to_be_bytes()))
@@ -136,8 +167,8 @@ impl Message {
     pub(crate) fn parse(kind: u8, mut body: Reader) -> Result<Self, DropReason> {
         let parse_news: fn(&mut Reader) -> Result<News, DropReason> = match kind {
             kind::HELLO => return Hello::parse(body).map(Self::Hello),
-            kind::ECHO => return Ok(Self::Echo),
-            kind::ECHO_REPLY => return Ok(Self::EchoReply),
+            kind::ECHO => return body.instant().map(Self::Echo),
+            kind::ECHO_REPLY => return body.instant().map(Self::EchoReply),
             kind::PROBE => |body| body.port().map(News::Probe),
             kind::FAIL => {
                 |body| Ok(News::Fail { neighbor: SwitchId(body.u64()?), nonce: body.u64()? })
@@ -147,6 +178,12 @@ impl Message {
             kind::WITHDRAW => |body| list(Verb::Withdraw, body),
             kind::CLAIM => |body| list(Verb::Claim, body),
             kind::VERIFY => |body| list(Verb::Verify, body),
+            kind::OFFER => |body| list(Verb::Offer, body),
+            kind::FIND => |body| list(Verb::Find, body),
+            kind::DOUBT => {
+                |body| body.repeated(|body| Ok((body.key()?, body.duration()?))).map(News::Doubt)
+            }
+            kind::LAG => |body| body.duration().map(News::Lag),
             kind::CARRY => piece,
             _ => return Err(DropReason::ControlUnknown),
         };
@@ -157,25 +194,26 @@ impl Message {
 
 impl Hello {
     fn parse(mut body: Reader) -> Result<Self, DropReason> {
-        let (ack, clock, device_id, len) = (body.u64()?, body.u64()?, body.u64()?, body.u8()?);
+        let (ack, clock, sent_at, echo) =
+            (body.u64()?, body.u64()?, body.instant()?, body.instant()?);
+        let (device_id, len) = (body.u64()?, body.u8()?);
         // The name ends up on terminals and in logs.
         let name = str::from_utf8(body.bytes(len.into())?)
             .ok()
             .filter(|name| !name.contains(char::is_control));
-        Ok(Self { ack, clock, device_id, name: name.ok_or(DropReason::ControlMalformed)?.into() })
+        Ok(Self {
+            ack,
+            clock,
+            sent_at,
+            echo,
+            device_id,
+            name: name.ok_or(DropReason::ControlMalformed)?.into(),
+        })
     }
 }
 
 fn list(verb: Verb, body: &mut Reader) -> Result<News, DropReason> {
-    let mut keys = Vec::with_capacity(body.0.len() / 8);
-    while !body.0.is_empty() {
-        let key = Key::from_bits(body.u64()?);
-        if !key.mac().is_host() {
-            return Err(DropReason::ControlMalformed);
-        }
-        keys.push(key);
-    }
-    Ok(News::List(verb, keys))
+    body.repeated(Reader::key).map(|keys| News::List(verb, keys))
 }
 
 fn piece(body: &mut Reader) -> Result<News, DropReason> {

@@ -3,10 +3,9 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use arppath_common::{
-    Cause, Datapath, DropReason, Headers, Instant, Key, PortState, Route, Timers,
-};
+use arppath_common::{Cause, Datapath, DropReason, Instant, Key, PortId, PortState, Route, Timers};
 
+use crate::link::CHALLENGE_TIME;
 use crate::message::Verb;
 use crate::{Control, Held};
 
@@ -19,13 +18,14 @@ const MAX_PENDING: usize = 1024;
 
 #[derive(Debug, Default)]
 pub(crate) struct Moves {
-    contested: VecDeque<(Instant, Held)>,
+    /// When each frame is due, and whether its source was contested.
+    waiting: VecDeque<(Instant, Held, bool)>,
     recent: VecDeque<(Instant, Key)>,
 }
 
 impl Moves {
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        self.contested.front().map(|waiting| waiting.0)
+        self.waiting.front().map(|waiting| waiting.0)
     }
 
     fn admit(&mut self, key: Key, now: Instant) -> bool {
@@ -40,45 +40,51 @@ impl Moves {
 }
 
 impl<D: Datapath> Control<D> {
+    /// A move waits to see whether the port really leads to hosts. If the host flooded from its old
+    /// place a moment ago, it also waits to see whether it still does.
     pub(crate) fn on_moved(&mut self, held: Held) {
-        self.judge_move(held, false);
+        let (now, is_contested) = (self.now, self.table().get(held.source()).is_contested());
+        let wait = match self.with_link(held.ingress, |link| link.challenge(now)) {
+            _ if is_contested => Timers::CONTEST,
+            true => CHALLENGE_TIME,
+            false => Duration::ZERO,
+        };
+        if self.moves.waiting.len() >= MAX_PENDING {
+            return self.discard(held, DropReason::HoldQueueFull);
+        }
+        let place = self.moves.waiting.partition_point(|waiting| waiting.0 <= now + wait);
+        self.moves.waiting.insert(place, (now + wait, held, is_contested));
     }
 
     pub(crate) fn tick_moves(&mut self) {
-        while let Some((_, held)) =
-            self.moves.contested.pop_front_if(|waiting| waiting.0 <= self.now)
+        while let Some((_, held, was_contested)) =
+            self.moves.waiting.pop_front_if(|it| it.0 <= self.now)
         {
-            self.judge_move(held, true);
+            match self.move_host(held.source(), held.ingress) {
+                Err(reason) => self.discard(held, reason),
+                Ok(()) if was_contested && held.destination().mac().is_group() => {
+                    self.discard(held, DropReason::LostRace)
+                }
+                Ok(()) => self.process(held, true),
+            }
         }
     }
 
-    fn judge_move(&mut self, held: Held, has_waited: bool) {
-        let Ok(headers) = Headers::parse(&held.frame.as_slice()) else { return };
-        let (key, port, now) = (Key::new(headers.src), held.ingress, self.now);
+    fn move_host(&mut self, key: Key, port: PortId) -> Result<(), DropReason> {
         if self.state(port) != PortState::Edge {
-            return self.discard(held, DropReason::PortClosed);
+            return Err(DropReason::PortClosed);
+        } else if self.host_port(key) == Some(port) {
+            return Ok(());
+        } else if self.table().get(key).is_contested() || !self.moves.admit(key, self.now) {
+            return Err(DropReason::HostFlapping);
         }
-        if self.host_port(key) != Some(port) {
-            // The host flooded from its old place a moment ago. See whether it still does.
-            let is_contested = self.table().get(key).is_contested();
-            if is_contested && !has_waited && self.moves.contested.len() < MAX_PENDING {
-                return self.moves.contested.push_back((now + Timers::CONTEST, held));
-            }
-            if is_contested || !self.moves.admit(key, now) {
-                return self.discard(held, DropReason::HostFlapping);
-            }
-            if !self.reroute(key, |entry| {
-                Some(entry.succeeded_by(Route::local(port, Cause::Unicast, now)))
-            }) {
-                return self.discard(held, DropReason::TableFull);
-            }
-            self.repair.stats.moved += 1;
-            self.repair.queue(Verb::Announce, key);
-            self.release(key);
+        let here = Route::local(port, Cause::Unicast, self.now);
+        if !self.reroute(key, |entry| Some(entry.succeeded_by(here))) {
+            return Err(DropReason::TableFull);
         }
-        if has_waited && headers.dst.is_group() {
-            return self.discard(held, DropReason::LostRace);
-        }
-        self.process(held, true);
+        self.repair.stats.moved += 1;
+        self.repair.queue(Verb::Announce, key);
+        self.release(key);
+        Ok(())
     }
 }

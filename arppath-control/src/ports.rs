@@ -1,6 +1,7 @@
 //! Ports: adding and removing them, and acting on what their links find.
 
 use std::mem;
+use std::time::Duration;
 
 use arppath_common::{Datapath, DropReason, Instant, MacAddr, PortId, PortState, Rate};
 
@@ -11,6 +12,8 @@ use crate::{Action, Control, Held};
 
 /// How many frames may wait for ports that are still listening.
 const MAX_EARLY: usize = 256;
+/// And for how long. An older one could be a copy of a flood whose lock has ended.
+const EARLY_PATIENCE: Duration = Duration::from_millis(400);
 
 /// The settings of one port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,15 +86,24 @@ impl<D: Datapath> Control<D> {
         link.save(shared);
         let (status, due, ack) = (link.status, mem::take(&mut link.due), link.ack());
 
+        let echo = link.gauge.echo(self.now);
         if due.hello {
             let (name, device_id) = (self.config.name.clone(), self.config.device_id);
             self.send(
                 port,
-                &Message::Hello(Hello { ack, clock: self.flooding.clock(), device_id, name }),
+                &Message::Hello(Hello {
+                    ack,
+                    clock: self.flooding.clock(),
+                    sent_at: self.now,
+                    echo,
+
+                    device_id,
+                    name,
+                }),
             );
         }
         if due.echo {
-            self.send(port, &Message::Echo);
+            self.send(port, &Message::Echo(self.now));
         }
         if due.probe {
             let probe = self.flooding.originate(self.id, News::Probe(port));
@@ -106,8 +118,14 @@ impl<D: Datapath> Control<D> {
         }
         if status != was {
             self.actions.push_back(Action::Status(port, status));
-            for held in self.early.extract_if(.., |held| held.ingress == port).collect::<Vec<_>>() {
-                self.on_early(held);
+            for (at, held) in
+                self.early.extract_if(.., |early| early.1.ingress == port).collect::<Vec<_>>()
+            {
+                if status == Status::Edge && self.now - at < EARLY_PATIENCE {
+                    self.process(held, false);
+                } else {
+                    self.discard(held, DropReason::PortClosed);
+                }
             }
         }
         result
@@ -121,6 +139,7 @@ impl<D: Datapath> Control<D> {
         for port in due {
             let data_at = self.datapath.switch().port(port).heard_at();
             self.with_link(port, |link| link.tick(data_at, now));
+            self.watch_lag(port);
         }
     }
 
@@ -145,10 +164,19 @@ impl<D: Datapath> Control<D> {
             self.with_link(port, Link::on_own_hello);
             return Ok(());
         }
-        let (signed, now, clock) = (self.config.secret.is_some(), self.now, hello.clock);
-        self.with_link(port, |link| link.on_hello(envelope, hello, signed, now))?;
+        let is_its_link = |link: &Link| {
+            link.neighbor
+                .as_ref()
+                .is_some_and(|it| (it.id, it.nonce) == (envelope.sender, envelope.nonce))
+        };
+        if self.links.iter().any(|(&other, link)| other != port && is_its_link(link)) {
+            return Err(DropReason::ControlReplayed);
+        }
+        let (now, clock) = (self.now, hello.clock);
+        self.with_link(port, |link| link.on_hello(envelope, hello, now))?;
         if self.neighbor(port).is_some() {
             self.flooding.observe(clock);
+            self.watch_lag(port);
         }
         Ok(())
     }
@@ -194,7 +222,7 @@ impl<D: Datapath> Control<D> {
             link.status
         }) {
             Status::Edge => self.process(held, false),
-            Status::Listening if self.early.len() < MAX_EARLY => self.early.push(held),
+            Status::Listening if self.early.len() < MAX_EARLY => self.early.push((now, held)),
             _ => self.discard(held, DropReason::PortClosed),
         }
     }

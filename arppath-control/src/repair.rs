@@ -5,16 +5,18 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::iter;
 use std::time::Duration;
 
-use arppath_common::{Cause, Datapath, Entry, Instant, Key, PortId, PortState, Refusal, Route};
+use arppath_common::{
+    Cause, Datapath, Entry, Instant, Key, PortId, PortState, Refusal, Route, race,
+};
 
 use crate::Control;
 use crate::flooding::MEMORY;
+use crate::link::CHALLENGE_TIME;
 use crate::message::{MAX_KEYS, MessageId, News, Verb};
+use crate::wire::SwitchId;
 
 /// Requests that come this soon after an Announce crossed it on the way.
 const MERGE_TIME: Duration = Duration::from_millis(5);
-/// Claims wait this long, to go in batches and to stay out of the way of the host's first frames.
-const CLAIM_DELAY: Duration = Duration::from_millis(5);
 /// How many Announces and Withdraws are remembered, so that a late one does not undo a later one.
 const MAX_ORDERED: usize = 1 << 17;
 /// How often a table update is tried while the data plane changes the same entry.
@@ -44,7 +46,9 @@ pub(crate) struct Repair {
     pub(crate) stats: RepairStats,
     /// Addresses to be listed. Sets, so that repeats merge.
     queued: BTreeMap<Verb, BTreeSet<Key>>,
-    claims_due: Instant,
+    /// New hosts whose ports are being challenged, with what to say of each afterwards.
+    on_probation: HashMap<Key, Vec<Verb>>,
+    probation_ends: VecDeque<(Instant, Key)>,
     latest: HashMap<Key, (MessageId, Instant)>,
     latest_order: VecDeque<(Key, MessageId, Instant)>,
 }
@@ -54,11 +58,21 @@ impl Repair {
         self.queued.entry(verb).or_default().insert(key);
     }
 
-    pub(crate) fn deadline(&self, now: Instant) -> Option<Instant> {
-        self.queued
-            .keys()
-            .next()
-            .map(|&verb| if verb == Verb::Claim { self.claims_due } else { now })
+    pub(crate) fn is_waiting(&self) -> bool {
+        !self.queued.is_empty()
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        self.probation_ends.front().map(|end| end.0)
+    }
+
+    /// Queues an Announce or an Offer, but not before the host's probation has ended.
+    fn answer(&mut self, verb: Verb, key: Key) {
+        match self.on_probation.get_mut(&key) {
+            Some(answers) if answers.contains(&verb) => {}
+            Some(answers) => answers.push(verb),
+            None => self.queue(verb, key),
+        }
     }
 
     /// Records `id` as the last word on `key`, unless a later one is known.
@@ -86,21 +100,28 @@ impl<D: Datapath> Control<D> {
         self.repair.stats
     }
 
+    fn update(
+        &self,
+        key: Key,
+        decide: impl Fn(Entry) -> Result<Route, Refusal>,
+    ) -> Result<Route, Refusal> {
+        let mut outcomes = iter::repeat_with(|| self.table().update(key, &decide)).take(ATTEMPTS);
+        outcomes
+            .find(|outcome| *outcome != Err(Refusal::Contended))
+            .unwrap_or(Err(Refusal::Contended))
+    }
+
     /// Changes a route, unless `change` gives none. Says whether it did.
     pub(crate) fn reroute(&self, key: Key, change: impl Fn(Entry) -> Option<Route>) -> bool {
-        let attempt = || self.table().update(key, |entry| Ok(change(entry).unwrap_or(entry.route)));
-        let outcome = iter::repeat_with(attempt)
-            .take(ATTEMPTS)
-            .find(|outcome| *outcome != Err(Refusal::Contended));
-        outcome.is_some_and(|outcome| outcome.is_ok_and(|route| route != Route::NONE))
+        self.update(key, |entry| Ok(change(entry).unwrap_or(entry.route)))
+            .is_ok_and(|route| route != Route::NONE)
     }
 
     /// Marks a route as broken if `is_wrong`. The mark stays a while, since neighbours may still
     /// point here, and a reply from one of them must not teach the way back.
     pub(crate) fn break_route(&self, key: Key, is_wrong: impl Fn(Entry) -> bool) -> bool {
-        let broken = Route::broken(self.now);
         self.reroute(key, |entry| {
-            (entry.route.port().is_some() && is_wrong(entry)).then(|| entry.succeeded_by(broken))
+            (entry.route.port().is_some() && is_wrong(entry)).then(|| entry.broken())
         })
     }
 
@@ -128,12 +149,24 @@ impl<D: Datapath> Control<D> {
         entry.port().filter(|&port| entry.route.is_local() && self.state(port) == PortState::Edge)
     }
 
+    /// Tells the fabric of a new host, once its port has had time to show that it leads to a switch.
     pub(crate) fn claim(&mut self, key: Key) {
-        if self.reroute(key, |entry| Some(entry.route.with_unclaimed(false))) {
-            if !self.repair.queued.contains_key(&Verb::Claim) {
-                self.repair.claims_due = self.now + CLAIM_DELAY;
-            }
-            self.repair.queue(Verb::Claim, key);
+        let now = self.now;
+        if self.reroute(key, |entry| Some(entry.route.with_unclaimed(false)))
+            && let Some(port) = self.host_port(key)
+        {
+            self.with_link(port, |link| link.challenge(now));
+            self.repair.on_probation.entry(key).or_default();
+            self.repair.probation_ends.push_back((now + CHALLENGE_TIME, key));
+        }
+    }
+
+    pub(crate) fn tick_claims(&mut self) {
+        // Those that are nearly due go along, so that a crowd of new hosts takes few frames.
+        let soon = self.now + CHALLENGE_TIME / 10;
+        while let Some((_, key)) = self.repair.probation_ends.pop_front_if(|end| end.0 <= soon) {
+            let answers = self.repair.on_probation.remove(&key).unwrap_or_default();
+            answers.into_iter().chain([Verb::Claim]).for_each(|verb| self.repair.queue(verb, key));
         }
     }
 
@@ -145,7 +178,13 @@ impl<D: Datapath> Control<D> {
             {
                 continue;
             }
+            // The notice of a new host may still be on its way.
+            self.claim(key);
             match (verb, self.host_port(key)) {
+                // The switch that the host has just left does not know yet.
+                (Verb::Announce, Some(_)) if self.repair.on_probation.contains_key(&key) => {
+                    self.repair.answer(Verb::Announce, key)
+                }
                 (Verb::Announce, _) => {
                     self.reroute(key, |entry| {
                         Some(entry.succeeded_by(Route::via(port, Cause::Announce, now)))
@@ -157,10 +196,13 @@ impl<D: Datapath> Control<D> {
                     if !latest
                         .is_some_and(|&(id, at)| id.origin == self.id && now - at < MERGE_TIME)
                     {
-                        self.repair.queue(Verb::Announce, key);
+                        self.repair.answer(Verb::Announce, key);
                     }
                 }
-                (Verb::Withdraw, Some(_)) => self.repair.queue(Verb::Announce, key),
+                (Verb::Find, Some(_)) => {
+                    self.repair.answer(Verb::Offer, key);
+                }
+                (Verb::Withdraw, Some(_)) => self.repair.answer(Verb::Announce, key),
                 (Verb::Withdraw, None) => {
                     self.break_route(key, |entry| !entry.route.is_local());
                 }
@@ -168,20 +210,41 @@ impl<D: Datapath> Control<D> {
                     self.break_route(key, |entry| entry.route.is_local());
                     self.repair.queue(Verb::Withdraw, key);
                 }
-                (Verb::Claim, None) if self.hold.wants(key) => {
-                    self.repair.queue(Verb::Request, key)
-                }
-                (Verb::Request | Verb::Claim | Verb::Verify, _) => {}
+                (Verb::Claim, None) if self.hold.wants(key) => self.repair.queue(Verb::Find, key),
+                _ => {}
+            }
+        }
+    }
+
+    /// Races each address as a flood from it would. Gives those that won, and are to be passed on.
+    pub(crate) fn on_offer(&mut self, port: PortId, id: MessageId, mut keys: Vec<Key>) -> Vec<Key> {
+        keys.retain(|&key| {
+            let race = |entry: Entry| {
+                if entry.route.is_local() { Err(Refusal::LostRace) } else { race(entry, port, 0) }
+            };
+            let is_stale = self.repair.latest.get(&key).is_some_and(|latest| !id.follows(latest.0));
+            // The addresses of one Offer may win on different ports, so each is remembered apart.
+            let ticket = MessageId { origin: SwitchId(id.origin.0 ^ key.bits()), ..id };
+            !is_stale
+                && !self.flooding.has_seen(ticket)
+                && self.update(key, race).is_ok()
+                && self.flooding.is_new(ticket, self.now)
+        });
+        keys
+    }
+
+    /// A Claim can be lost, and leave a host at a switch that it has left.
+    pub(crate) fn on_doubt(&mut self, hosts: &[(Key, Duration)]) {
+        for &(key, silence) in hosts {
+            if self.host_port(key).is_some() && self.table().get(key).age() < silence {
+                self.repair.answer(Verb::Announce, key);
             }
         }
     }
 
     /// Floods the most urgent list. Returns false if none is due.
     pub(crate) fn send_list(&mut self) -> bool {
-        let is_due = self.repair.deadline(self.now).is_some_and(|deadline| deadline <= self.now);
-        let Some(mut queued) = self.repair.queued.first_entry().filter(|_| is_due) else {
-            return false;
-        };
+        let Some(mut queued) = self.repair.queued.first_entry() else { return false };
         let verb = *queued.key();
         let mut keys: Vec<_> =
             iter::from_fn(|| queued.get_mut().pop_first()).take(MAX_KEYS).collect();
@@ -190,7 +253,7 @@ impl<D: Datapath> Control<D> {
         }
         // Things may have changed while the addresses were queued.
         keys.retain(|&key| match verb {
-            Verb::Announce | Verb::Claim => self.host_port(key).is_some(),
+            Verb::Announce | Verb::Offer | Verb::Claim => self.host_port(key).is_some(),
             _ => self.table().get(key).port().is_none(),
         });
         if keys.is_empty() {
@@ -198,8 +261,8 @@ impl<D: Datapath> Control<D> {
         }
         let id = self.flood(News::List(verb, keys.clone()));
         match verb {
-            Verb::Request => self.repair.stats.requested += keys.len() as u64,
-            Verb::Announce => self.repair.stats.announced += keys.len() as u64,
+            Verb::Request | Verb::Find => self.repair.stats.requested += keys.len() as u64,
+            Verb::Announce | Verb::Offer => self.repair.stats.announced += keys.len() as u64,
             _ => {}
         }
         if matches!(verb, Verb::Announce | Verb::Withdraw) {

@@ -8,9 +8,10 @@
 //! ```
 
 use std::fmt;
+use std::time::Duration;
 
 use arppath_common::control::{ETHERTYPE, KIND_AT, VERSION, kind};
-use arppath_common::{DropReason, MacAddr, PortId};
+use arppath_common::{DropReason, Instant, Key, MacAddr, PortId};
 use hmac::{Hmac, Mac};
 use sha2::Sha256;
 
@@ -158,6 +159,29 @@ impl<'a> Reader<'a> {
         self.array().map(u64::from_be_bytes)
     }
 
+    pub(crate) fn instant(&mut self) -> Result<Instant, DropReason> {
+        self.u64().map(Instant::from_nanos)
+    }
+
+    pub(crate) fn duration(&mut self) -> Result<Duration, DropReason> {
+        // No real one is near this long, and arithmetic on the rest cannot overflow.
+        self.u64().map(|nanos| Duration::from_nanos(nanos.min(1 << 56)))
+    }
+
+    pub(crate) fn key(&mut self) -> Result<Key, DropReason> {
+        Some(Key::from_bits(self.u64()?))
+            .filter(|key| key.mac().is_host())
+            .ok_or(DropReason::ControlMalformed)
+    }
+
+    /// Items up to the end.
+    pub(crate) fn repeated<T>(
+        &mut self,
+        item: impl Fn(&mut Self) -> Result<T, DropReason>,
+    ) -> Result<Vec<T>, DropReason> {
+        std::iter::from_fn(|| (!self.0.is_empty()).then(|| item(self))).collect()
+    }
+
     pub(crate) fn port(&mut self) -> Result<PortId, DropReason> {
         PortId::new(self.u8()?).ok_or(DropReason::ControlMalformed)
     }
@@ -175,17 +199,25 @@ mod tests {
     #[rustfmt::skip]
     const HELLO: &[u8] = &[
         0x01, 0x80, 0xc2, 0, 0, 0x0e,   0x02, 0, 0, 0, 0, 0x01,   0x88, 0xb5,
-        1, 1,   0, 27,   0, 3,
+        1, 1,   0, 43,   0, 3,
         0, 0, 0, 0, 0, 0, 0, 0xaa,   0, 0, 0, 0, 0, 0, 0, 0xbb,   0, 0, 0, 0, 0, 0, 0, 0xcc,
-        0, 0, 0, 0, 0, 0, 0, 0xdd,   0, 0, 0, 0, 0, 0, 0, 0xee,   0, 0, 0, 0, 0, 0, 0, 7,
+        0, 0, 0, 0, 0, 0, 0, 0xdd,   0, 0, 0, 0, 0, 0, 0, 0xee,   0, 0, 0, 0, 0, 0, 0, 0xff,
+        0, 0, 0, 0, 0, 0, 0, 0,   0, 0, 0, 0, 0, 0, 0, 7,
         2, b's', b'1',
     ];
 
     fn hello(secret: Option<&Secret>) -> (Envelope, Message, Vec<u8>) {
         let port = PortId::new(3).unwrap();
         let envelope = Envelope { sender: SwitchId(0xaa), port, nonce: 0xbb, counter: 0xcc };
-        let message =
-            Message::Hello(Hello { ack: 0xdd, clock: 0xee, device_id: 7, name: "s1".into() });
+        let message = Message::Hello(Hello {
+            ack: 0xdd,
+            clock: 0xee,
+            sent_at: Instant::from_nanos(0xff),
+            echo: Default::default(),
+
+            device_id: 7,
+            name: "s1".into(),
+        });
         let frame = encode(
             (NEAREST_SWITCH, MacAddr::from_bits(0x0200_0000_0001)),
             &envelope,
@@ -228,7 +260,7 @@ mod tests {
 
         #[test]
         fn whatever_parses_is_written_back_the_same(
-            kind in 0..13u8,
+            kind in 0..17u8,
             body in prop::collection::vec(prop_oneof![0..3u8, any::<u8>()], 0..70),
         ) {
             let mut frame = [&HELLO[..BODY_AT], &body].concat();

@@ -17,7 +17,6 @@ impl PacketSocket {
         let socket = Self(Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?);
         // Frames count against this until they leave, so one slow port must not use it up.
         socket.set(libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, 16 << 20)?;
-        socket.set(libc::SOL_SOCKET, libc::SO_PRIORITY, 7)?;
         Ok(socket)
     }
 

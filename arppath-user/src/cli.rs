@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 
-use crate::commands::{capture, clean, demo, lab, port, show};
+use crate::commands::{capture, clean, demo, lab, port, show, sim};
 use crate::{agent, config};
 
 /// An Ethernet switch that can be cabled in any shape, with no spanning tree.
@@ -29,6 +29,8 @@ enum Command {
     /// Build a network of switches and hosts in network namespaces
     #[command(subcommand)]
     Lab(lab::Command),
+    /// Simulate a topology under faults, and check the protocol's promises; needs no root
+    Sim(sim::Args),
 }
 
 fn run(command: Command) -> Result<()> {
@@ -40,6 +42,7 @@ fn run(command: Command) -> Result<()> {
         Command::Capture(args) => capture::run(&args),
         Command::Clean(args) => clean::run(&args),
         Command::Lab(command) => lab::run(command),
+        Command::Sim(args) => sim::run(&args),
     }
 }
 

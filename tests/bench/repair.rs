@@ -112,6 +112,16 @@ fn cuts(options: &Options, results: &mut Results) {
             settle(fabric);
         }
         for (name, fabric) in &ours {
+            let cut_last_link = |fabric: &Fabric| {
+                let cut = fabric.path("h1", "h5").pop().unwrap();
+                fabric.lab.set_link(&cut, false).map(|()| cut).unwrap()
+            };
+            let row = "Link cut, while the sender also scans";
+            let cut = fabric.while_scanning("h1", || {
+                results.measure(row, name, fabric, |_| cut_last_link(fabric))
+            });
+            fabric.lab.set_link(&cut, true).unwrap();
+            settle(fabric);
             results.outages.add(
                 "Link cut, the last of 1,000 destinations",
                 name,
@@ -170,10 +180,7 @@ fn lose_frames(results: &mut Results, timers: &str, name: &str, fabric: &Fabric)
     for (row, directions) in [("Silent failure", 2), ("One-way failure", 1)] {
         settle(fabric);
         let lossy = results.measure(&format!("{row}, {timers}"), name, fabric, |path| {
-            let wire = path.iter().position(|cable| cable[0].node.starts_with('w')).unwrap();
-            let lossy = [path[wire][0].clone(), path[wire - 1][1].clone()][..directions].to_vec();
-            lossy.iter().for_each(|plug| fabric.set_lossy(plug, true));
-            lossy
+            fabric.fail_silently(&path, directions)
         });
         lossy.iter().for_each(|plug| fabric.set_lossy(plug, false));
     }

@@ -20,10 +20,16 @@ macro_rules! on_both_hooks {
 #[path = "../support/mod.rs"]
 mod support;
 
+mod bridges;
+mod capture;
 mod fabric;
+mod hosts;
 mod interfaces;
 mod lab;
+mod lifecycle;
 mod mininet;
 mod race;
+mod repair;
 mod transparency;
+mod trust;
 mod verdicts;

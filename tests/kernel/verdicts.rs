@@ -46,7 +46,7 @@ fn cases() -> Vec<Case> {
     let floods = |ago, port, src| Past::Frame(ago, port, arp_request(src));
     let replies = |ago, port| Past::Frame(ago, port, arp_reply(B, A));
     let to_a = |ago| Past::Frame(ago, EDGE, numbered(A, B, 0));
-    let broke = |ago| Past::Route(ago, A, |now| Route::broken(now));
+    let broke = |ago| Past::Route(ago, A, Route::broken);
     let hello = |version, kind| control_frame(control::NEAREST_SWITCH, version, kind);
     let (request, reply, other_flood) = (|| arp_request(A), || arp_reply(B, A), || numbered(ALL, A, 1));
     let link_local = |last| numbered(MacAddr::new([1, 0x80, 0xc2, 0, 0, last]), A, 0);
@@ -61,11 +61,10 @@ fn cases() -> Vec<Case> {
         case("the locked port floods again", vec![floods(5.0, FABRIC, A)], FABRIC, request(), Flood, Some(FABRIC)),
         case("a flood renews the lock", vec![floods(12.0, FABRIC, A), floods(5.0, FABRIC, A)], OTHER_FABRIC, other_flood(), Drop(LostRace), Some(FABRIC)),
         case("another port wins after the lock", vec![floods(11.0, FABRIC, A)], OTHER_FABRIC, other_flood(), Flood, Some(OTHER_FABRIC)),
-        case("but not with a late copy", vec![floods(11.0, FABRIC, A)], OTHER_FABRIC, request(), Drop(LostRace), None),
-        case("which is forgotten in time", vec![floods(41.0, FABRIC, A)], OTHER_FABRIC, request(), Flood, Some(OTHER_FABRIC)),
         case("a running flow keeps its path", vec![replies(20.0, FABRIC), to_a(2.0), to_a(1.0)], OTHER_FABRIC, request(), Drop(LostRace), Some(FABRIC)),
         case("an idle path may move", vec![replies(40.0, FABRIC), to_a(15.0), to_a(14.0)], OTHER_FABRIC, request(), Flood, Some(OTHER_FABRIC)),
-        case("a broken path takes any flood", vec![broke(0.0)], OTHER_FABRIC, request(), Flood, Some(OTHER_FABRIC)),
+        case("a path that has just broken takes no flood", vec![broke(0.0)], OTHER_FABRIC, request(), Drop(LostRace), None),
+        case("soon after, it takes any", vec![broke(2.0)], OTHER_FABRIC, request(), Flood, Some(OTHER_FABRIC)),
         case("no lock, no flood", (1..=4).map(|n| floods(0.0, FABRIC, mac(n))).collect(), FABRIC, request(), Drop(TableFull), None),
         // Rule 2: confirmation.
         case("a reply teaches", vec![floods(0.0, EDGE, B)], FABRIC, reply(), Forward(EDGE), Some(FABRIC)),
@@ -92,6 +91,7 @@ fn cases() -> Vec<Case> {
         case("hosts on one port need no switch", vec![floods(1.0, EDGE, A)], EDGE, numbered(A, B, 0), Drop(SamePort), Some(EDGE)),
         // Edge ports.
         case("a host that moves goes to the agent", vec![floods(1.0, FABRIC, A)], EDGE, numbered(B, A, 0), punt(Punt::Moved), Some(FABRIC)),
+        case("so does one that repeats its last flood", vec![floods(-0.05, FABRIC, A)], EDGE, request(), punt(Punt::Moved), Some(FABRIC)),
         case("a port's hosts are limited", vec![floods(2.0, STRICT, B)], STRICT, request(), Drop(HostLimit), None),
         case("and its floods", vec![floods(-30.0, STRICT, B)], STRICT, arp_request(B), Drop(FloodLimit), None),
         case("a closed port holds frames", vec![], CLOSED, request(), punt(Punt::Early), None),

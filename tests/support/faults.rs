@@ -86,6 +86,34 @@ impl Fabric {
         self.sh(&plug.node, &format!("port={}; tc qdisc {change}", plug.interface));
     }
 
+    /// Has the wire on a path lose frames: along the path, or with 2 `directions` both ways.
+    pub(crate) fn fail_silently(&self, path: &[[Plug; 2]], directions: usize) -> Vec<Plug> {
+        let wire = path.iter().position(|cable| cable[0].node.starts_with('w')).unwrap();
+        let lossy = [path[wire][0].clone(), path[wire - 1][1].clone()][..directions].to_vec();
+        lossy.iter().for_each(|plug| self.set_lossy(plug, true));
+        lossy
+    }
+
+    /// Runs `task` while a host sends some 20,000 frames a second to addresses that do not exist.
+    pub(crate) fn while_scanning<T>(&self, host: &str, task: impl FnOnce() -> T) -> T {
+        let (scanner, done, started) = (self.tap(host), AtomicBool::new(false), Instant::now());
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                for number in (1 << 20..)
+                    .take_while(|_| !done.load(Ordering::Relaxed) && started.elapsed() < PATIENCE)
+                {
+                    scanner.send(&numbered(mac(number), self.mac(host), 0));
+                    if number % 20 == 0 {
+                        thread::sleep(Duration::from_millis(1));
+                    }
+                }
+            });
+            let result = task();
+            done.store(true, Ordering::Relaxed);
+            result
+        })
+    }
+
     /// How many frames each interface of a node's namespace has received.
     pub(crate) fn received(&self, node: &str) -> BTreeMap<String, u64> {
         let text = self

@@ -3,6 +3,7 @@
 #[path = "../../arppath-user/ebpf/digest.rs"]
 mod digest;
 mod ebpf;
+mod fuzz;
 mod lint;
 mod setup;
 mod shell;
@@ -10,7 +11,7 @@ mod shell;
 use anyhow::Result;
 use clap::Parser;
 
-use crate::shell::{Run, cargo_with_root};
+use crate::shell::{Run, cargo, cargo_with_root};
 
 /// Tasks for people who work on arppath.
 #[derive(Parser)]
@@ -32,6 +33,19 @@ enum Task {
     Lint,
     /// Rebuild the committed eBPF object and its digest
     Ebpf,
+    /// Run 100,000 fault scenarios in the simulator
+    Soak {
+        /// Topology files to run one scenario on as well
+        files: Vec<std::path::PathBuf>,
+    },
+    /// Run each fuzz target
+    Fuzz {
+        /// For how long, each
+        #[arg(long, default_value_t = 600)]
+        seconds: u32,
+        /// Only these targets
+        targets: Vec<String>,
+    },
     /// Measure arppath beside the Linux bridge, Open vSwitch and a bare redirect
     #[command(disable_help_flag = true)]
     Bench {
@@ -58,6 +72,8 @@ pub fn run() -> Result<()> {
                 .env("ARPPATH_EBPF_OBJECT", objects.switch)
                 .run()
         }
+        Task::Soak { files } => soak(&files),
+        Task::Fuzz { seconds, targets } => fuzz::run(seconds, &targets),
         Task::Lint => lint::run(),
         Task::Ebpf => ebpf::install(),
         Task::Bench { args } => {
@@ -70,4 +86,29 @@ pub fn run() -> Result<()> {
                 .run()
         }
     }
+}
+
+fn soak(files: &[std::path::PathBuf]) -> Result<()> {
+    const SCENARIOS: [(&str, u32); 7] = [
+        ("ring:5", 30_000),
+        ("mesh:4", 25_000),
+        ("torus:2,2", 15_000),
+        ("spine-leaf:2,3,2", 15_000),
+        ("random:8,3,1", 10_000),
+        ("torus:3,3", 4_500),
+        ("random:40,3,1", 500),
+    ];
+    setup::packages(&[setup::BUILD])?;
+    let files =
+        files.iter().map(|file| Ok((std::path::absolute(file)?, 1))).collect::<Result<Vec<_>>>()?;
+    for (topology, runs) in
+        SCENARIOS.map(|(spec, runs)| (spec.into(), runs)).into_iter().chain(files)
+    {
+        println!("\n{}", topology.display());
+        cargo("run")
+            .args(["--quiet", "--release", "--bin", "arppath", "sim", "--runs", &runs.to_string()])
+            .arg(topology)
+            .run()?;
+    }
+    Ok(())
 }

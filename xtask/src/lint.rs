@@ -7,6 +7,7 @@ use anyhow::Result;
 use crate::shell::{Run, cargo, clean_command, scratch};
 use crate::{ebpf, setup};
 
+const FUZZ: &str = ".fuzz/Cargo.toml";
 const PYTHON_TOOLS: [&str; 2] = ["ruff==0.14.0", "mypy==1.18.2"];
 
 pub(crate) fn run() -> Result<()> {
@@ -18,7 +19,10 @@ pub(crate) fn run() -> Result<()> {
         }
     }
     cargo("fmt").args(["--all", "--check"]).run()?;
-    cargo("fmt").args(["--check", "--manifest-path", "arppath-ebpf/Cargo.toml"]).run()?;
+    for outsider in ["arppath-ebpf/Cargo.toml", FUZZ] {
+        cargo("fmt").args(["--check", "--manifest-path", outsider]).run()?;
+    }
+    cargo("clippy").args(["--manifest-path", FUZZ, "--", "--deny", "warnings"]).run()?;
     cargo("clippy").args(["--workspace", "--all-targets", "--", "--deny", "warnings"]).run()?;
     ebpf::clippy()?;
     python()

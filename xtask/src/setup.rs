@@ -26,8 +26,15 @@ pub(crate) const DEMO: &[Package] = &[("iperf3", "iperf3"), ("iputils-ping", "pi
 
 pub(crate) const PEERS: &[Package] = &[("iproute2", "ip"), ("openvswitch-switch", "ovs-vswitchd")];
 
-pub(crate) const TEST: &[Package] =
-    &[("ethtool", "ethtool"), ("mininet", "mn"), ("procps", "sysctl"), ("util-linux", "unshare")];
+pub(crate) const TEST: &[Package] = &[
+    ("busybox", "busybox"),
+    ("dnsmasq-base", "dnsmasq"),
+    ("ethtool", "ethtool"),
+    ("mininet", "mn"),
+    ("procps", "sysctl"),
+    ("tshark", "tshark"),
+    ("util-linux", "unshare"),
+];
 
 pub(crate) const PYTHON: &[Package] = &[("python3-venv", "python3")];
 

@@ -5,5 +5,7 @@ pub(crate) mod clean;
 pub(crate) mod demo;
 pub(crate) mod lab;
 mod output;
+mod pcapng;
 pub(crate) mod port;
 pub(crate) mod show;
+pub(crate) mod sim;

@@ -1,0 +1,101 @@
+//! Cables: two queues with a delay each, and the ways in which they fail.
+
+use std::time::Duration;
+
+use arppath_common::Instant;
+use arppath_topology::End;
+
+/// What a cable is plugged into.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Plug {
+    Switch(End),
+    Host(usize),
+    Nothing,
+}
+
+/// One direction of one cable. It carries what the plug at `side` sends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Lane {
+    pub(crate) cable: usize,
+    pub(crate) side: usize,
+}
+
+/// A queue that fills for `ramp`, and then drains as fast.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Congestion {
+    pub(crate) start: Instant,
+    pub(crate) ramp: Duration,
+}
+
+impl Congestion {
+    pub(crate) fn end(self) -> Instant {
+        self.start + 2 * self.ramp
+    }
+
+    pub(crate) fn delay(self, now: Instant) -> Duration {
+        (now - self.start).min(self.end() - now) / 2
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Direction {
+    /// The share of frames that are lost.
+    pub(crate) loss: f64,
+    pub(crate) congestion: Congestion,
+    last_arrival: Instant,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Cable {
+    pub(crate) plugs: [Plug; 2],
+    pub(crate) has_carrier: bool,
+    /// Rises with each cut, which loses the frames that are under way.
+    pub(crate) cuts: u32,
+    /// It has lost or held up frames while it had a carrier.
+    pub(crate) has_failed: bool,
+    pub(crate) delay: Duration,
+    pub(crate) directions: [Direction; 2],
+}
+
+impl Cable {
+    pub(crate) fn new(plugs: [Plug; 2], delay: Duration) -> Self {
+        Self {
+            plugs,
+            has_carrier: plugs[1] != Plug::Nothing,
+            cuts: 0,
+            has_failed: false,
+            delay,
+            directions: Default::default(),
+        }
+    }
+
+    /// When a frame sent now arrives, unless it is lost. Frames keep their order.
+    pub(crate) fn transmit(
+        &mut self,
+        side: usize,
+        len: usize,
+        now: Instant,
+        random: &mut fastrand::Rng,
+    ) -> Option<Instant> {
+        let direction = &mut self.directions[side];
+        self.has_failed |= direction.loss > 0.0 || now < direction.congestion.end();
+        if !self.has_carrier || (direction.loss > 0.0 && random.f64() < direction.loss) {
+            return None;
+        }
+        let queue = direction.congestion.delay(now);
+        // Other traffic makes each crossing up to twice as long, so races have different winners.
+        let delay = self.delay + self.delay.mul_f64(random.f64());
+        let at_1_gbps = Duration::from_nanos(8 * len as u64);
+        direction.last_arrival = direction.last_arrival.max(now + queue + delay) + at_1_gbps;
+        Some(direction.last_arrival)
+    }
+
+    /// How long the last frame in flight has yet to go.
+    pub(crate) fn backlog(&self, now: Instant) -> Duration {
+        self.directions[0].last_arrival.max(self.directions[1].last_arrival) - now
+    }
+
+    pub(crate) fn works(&self) -> bool {
+        self.has_carrier && self.directions.iter().all(|direction| direction.loss < 1.0)
+    }
+}

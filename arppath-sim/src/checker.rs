@@ -1,0 +1,236 @@
+//! The promises.
+
+use std::collections::{HashMap, HashSet};
+
+use arppath_common::control::{self, KIND_AT, kind};
+use arppath_common::{Datapath, Headers, Instant, Key, MacAddr, PortId, Table, Verdict};
+use arppath_topology::End;
+
+use crate::Promise;
+use crate::cable::{Lane, Plug};
+use crate::host::serial_of;
+use crate::world::{Event, World};
+
+/// Repairs may turn a unicast round a few times. Only a loop sends a frame one way this often.
+const MAX_CROSSINGS: u32 = 8;
+
+#[derive(Debug, Default)]
+pub(crate) struct Checker {
+    /// The hosts' frames, by serial number.
+    sent: Vec<Vec<u8>>,
+    crossings: HashMap<(usize, Lane), u32>,
+    /// Each control flood, with the lanes that it took.
+    control_crossings: HashSet<(Vec<u8>, Lane)>,
+    /// A serial number and a host, with how often that host had moved.
+    delivered: HashSet<(usize, usize, u32)>,
+    /// The port toward each talker at each switch, when last looked at.
+    routes: HashMap<usize, Vec<Option<PortId>>>,
+    /// Until then, duplicates and loops are excused.
+    blind_until: Instant,
+}
+
+impl Checker {
+    pub(crate) fn next_serial(&self) -> usize {
+        self.sent.len()
+    }
+
+    pub(crate) fn record(&mut self, frame: Vec<u8>) {
+        self.sent.push(frame);
+    }
+}
+
+fn addresses(frame: &[u8]) -> (MacAddr, MacAddr) {
+    Headers::parse(&frame).map(|headers| (headers.dst, headers.src)).unwrap_or_default()
+}
+
+impl World<'_> {
+    /// Notes a time in which a switch cannot know what it would need to. A storm is not excused
+    /// even then, and at its end there must be no loop.
+    pub(crate) fn blind_until(&mut self, end: Instant) {
+        self.checker.blind_until = self.checker.blind_until.max(end);
+        self.faults_end = self.faults_end.max(end);
+        self.schedule(end, Event::Audit);
+    }
+
+    pub(crate) fn audit(&mut self) {
+        self.checker.routes.clear();
+        (0..self.nodes.len()).for_each(|switch| self.check_routes(switch));
+    }
+
+    fn fail_unless_blind(&mut self, promise: Promise, suspect: MacAddr, detail: String) {
+        if self.now < self.checker.blind_until {
+            self.report.excused = 1
+        } else {
+            self.fail(promise, suspect, detail)
+        }
+    }
+
+    /// A frame enters a cable.
+    pub(crate) fn check_crossing(&mut self, lane: Lane, frame: &[u8]) {
+        let (dst, src) = addresses(frame);
+        let Some(serial) = serial_of(frame) else {
+            return self.check_control_crossing(lane, frame);
+        };
+        let count = self.checker.crossings.entry((serial, lane)).or_default();
+        *count += 1;
+        match (dst.is_group(), *count) {
+            (true, 2..=MAX_CROSSINGS) => {
+                self.fail_unless_blind(
+                    Promise::NoStorm,
+                    src,
+                    format!("flood {serial} from {src} left {} twice", self.lane_name(lane)),
+                );
+            }
+            (_, ..=MAX_CROSSINGS) => {}
+            (true, _) => self.fail(
+                Promise::NoStorm,
+                src,
+                format!("flood {serial} from {src} keeps leaving {}", self.lane_name(lane)),
+            ),
+            (false, _) => {
+                let detail =
+                    format!("frame {serial} to {dst} keeps leaving {}", self.lane_name(lane));
+                self.fail_unless_blind(Promise::NoLastingLoop, dst, detail);
+            }
+        }
+    }
+
+    fn check_control_crossing(&mut self, lane: Lane, frame: &[u8]) {
+        const ID_AT: usize = 44;
+        self.report.control_frames += 1;
+        let is_flood = !matches!(
+            frame[KIND_AT],
+            kind::HELLO | kind::ECHO | kind::ECHO_REPLY | kind::PROBE | kind::VERIFY
+        );
+        // The origin and the stamp, and the first address, since an Offer may go on in parts.
+        let first = if frame[KIND_AT] == kind::OFFER { ID_AT + 18..ID_AT + 26 } else { 0..0 };
+        if is_flood
+            && !self
+                .checker
+                .control_crossings
+                .insert(([&frame[ID_AT..ID_AT + 16], &frame[first]].concat(), lane))
+        {
+            let detail = format!(
+                "a {} left {} twice",
+                kind::name(frame[KIND_AT]).unwrap_or_default(),
+                self.lane_name(lane)
+            );
+            self.fail_unless_blind(Promise::NoStorm, MacAddr::default(), detail);
+        }
+    }
+
+    pub(crate) fn check_delivery(&mut self, host: usize, serial: usize, frame: &[u8]) {
+        let ((dst, src), name) = (addresses(frame), &self.scenario.topology.hosts[host].name);
+        let suspect = if dst.is_group() { src } else { dst };
+        self.report.frames_delivered += 1;
+        if self.checker.sent.get(serial).is_none_or(|sent| sent != frame) {
+            self.fail(Promise::Transparent, suspect, format!("{name} got frame {serial} changed"));
+        } else if !self.checker.delivered.insert((serial, host, self.hosts[host].moves)) {
+            self.fail_unless_blind(
+                Promise::ExactlyOnce,
+                suspect,
+                format!("{name} got frame {serial} twice"),
+            );
+        }
+    }
+
+    /// In a settled fabric, a frame must have reached each of its receivers that has a physical path.
+    pub(crate) fn check_arrival(&mut self, sender: usize, serial: usize, islands: &[usize]) {
+        let (dst, src) = addresses(&self.checker.sent[serial]);
+        let island = |host: usize| match self.cables[self.hosts[host].lane?.cable].plugs[0] {
+            Plug::Switch(end) => Some(islands[end.switch]),
+            _ => None,
+        };
+        let is_missed = |&host: &usize| {
+            let is_for_it =
+                if dst.is_group() { host != sender } else { self.hosts[host].mac == dst };
+            is_for_it
+                && island(host) == island(sender)
+                && !self.checker.delivered.contains(&(serial, host, self.hosts[host].moves))
+        };
+        if let Some(host) = (0..self.hosts.len()).find(is_missed) {
+            let (promise, suspect) =
+                if dst.is_group() { (Promise::ExactlyOnce, src) } else { (Promise::Reach, dst) };
+            let name = &self.scenario.topology.hosts[host].name;
+            self.fail(
+                promise,
+                suspect,
+                format!("{name} never got frame {serial} from {src} to {dst}"),
+            );
+        }
+    }
+
+    /// The pipeline has run, and may have changed the route to the frame's source.
+    pub(crate) fn check_pipeline(&mut self, at: End, frame: &[u8], verdict: Verdict) {
+        let Ok(headers) = Headers::parse(&frame) else { return };
+        if control::is_control(&frame, &headers) {
+            return;
+        }
+        self.trace_frame(frame, |it| format!("{}: {verdict:?}", it.name(at)));
+        if verdict == Verdict::Flood && self.route(at.switch, headers.src) != Some(at.port) {
+            self.fail(
+                Promise::FailSafe,
+                headers.src,
+                format!("{} flooded a frame from {} with no lock", self.name(at), headers.src),
+            );
+        }
+        self.check_route(at.switch, headers.src);
+    }
+
+    /// An agent has run, and may have changed any route.
+    pub(crate) fn check_routes(&mut self, switch: usize) {
+        let routes: Vec<_> =
+            self.talkers.iter().map(|&host| self.route(switch, self.hosts[host].mac)).collect();
+        let before = self.checker.routes.insert(switch, routes.clone()).unwrap_or_default();
+        for (index, &route) in
+            routes.iter().enumerate().filter(|&(index, route)| before.get(index) != Some(route))
+        {
+            let mac = self.hosts[self.talkers[index]].mac;
+            if self.suspect == Some(mac) {
+                self.trace(|it| {
+                    format!(
+                        "{} has {} toward {mac}",
+                        it.scenario.topology.switches[switch].name,
+                        route.map_or("no port".into(), |port| format!("{port:?}"))
+                    )
+                });
+            }
+            self.check_route(switch, mac);
+        }
+    }
+
+    /// The forwarding port toward `mac`.
+    fn route(&self, switch: usize, mac: MacAddr) -> Option<PortId> {
+        let tables = self.nodes[switch].control.as_ref()?.datapath();
+        Table::new(tables, self.coarse_now())
+            .get(Key::new(mac))
+            .port()
+            .filter(|&port| tables.switch().port(port).state().forwards())
+    }
+
+    /// A new loop must pass through the switch that has just changed.
+    fn check_route(&mut self, start: usize, mac: MacAddr) {
+        let (mut switch, mut way) = (start, Vec::new());
+        while let Some(port) = self.route(switch, mac).filter(|_| way.len() < self.nodes.len()) {
+            let Lane { cable, side } = self.nodes[switch].lane(port);
+            let Plug::Switch(next) = self.cables[cable].plugs[side ^ 1] else { return };
+            let is_open = self.nodes[next.switch]
+                .control
+                .as_ref()
+                .is_some_and(|it| it.datapath().switch().port(next.port).state().forwards());
+            if !is_open || !self.cables[cable].works() {
+                return;
+            }
+            way.push(End { switch, port });
+            switch = next.switch;
+            if switch == start {
+                let way: Vec<_> = way.iter().map(|&end| self.name(end)).collect();
+                return self.fail_unless_blind(
+                    Promise::NoLastingLoop,
+                    mac,
+                    format!("the routes to {mac} form a loop: {}", way.join(", ")),
+                );
+            }
+        }
+    }
+}

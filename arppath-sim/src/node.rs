@@ -1,0 +1,246 @@
+//! A switch: a data plane that answers at once, and an agent that takes its time.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use arppath_common::control::{KIND_AT, kind};
+use arppath_common::{
+    Datapath, FloodOrder, Instant, MacAddr, PortId, Punt, Settings, Table, Timers, Verdict,
+    pipeline,
+};
+use arppath_control::{Action, Config, Control, Memory, PortConfig, Role, Secret, Status};
+use arppath_topology::End;
+
+use crate::cable::{Lane, Plug};
+use crate::sabotage::Tables;
+use crate::world::{Event, World};
+
+pub(crate) const TABLE_SIZE: u32 = 128;
+/// The kernel's coarse clock moves this often.
+const CLOCK_STEP_NANOS: u64 = 4_000_000;
+const HELLO_INTERVAL: Duration = Duration::from_millis(100);
+/// No real switch starts in less.
+pub(crate) const SHORTEST_RESTART: Duration = Duration::from_millis(100);
+const MAX_INBOX: usize = 4096;
+
+#[derive(Debug)]
+pub(crate) enum Input {
+    Frame(PortId, Punt, Vec<u8>),
+    Carrier(PortId),
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Node {
+    /// Absent while the switch is dead.
+    pub(crate) control: Option<Control<Tables>>,
+    /// What each port sends on, from port 1.
+    pub(crate) lanes: Vec<Lane>,
+    pub(crate) inbox: VecDeque<Input>,
+    pub(crate) stalled_until: Instant,
+    pub(crate) wake_at: Option<Instant>,
+}
+
+impl Node {
+    pub(crate) fn lane(&self, port: PortId) -> Lane {
+        self.lanes[port.index() - 1]
+    }
+}
+
+impl World<'_> {
+    /// Starts an agent: on the tables of the last one if they are still there, or else on new ones.
+    pub(crate) fn start_agent(&mut self, switch: usize) {
+        let tables = self.nodes[switch]
+            .control
+            .take()
+            .map_or_else(|| self.new_tables(), Control::into_datapath);
+        let config = Config {
+            name: self.scenario.topology.switches[switch].name.clone(),
+            device_id: switch as u64,
+            hello_interval: HELLO_INTERVAL,
+            secret: self.is_keyed.then(|| Secret::new(b"simulated")),
+            seed: self.random.u64(..),
+            first_counter: self.now.nanos(),
+        };
+        let mut control = Control::new(tables, config, self.now);
+        let node = &mut self.nodes[switch];
+        for (port, lane) in PortId::all().zip(&node.lanes) {
+            let mac = MacAddr::from_bits(
+                0x0a00_0000_0000 | ((switch as u64) << 8) | u64::from(port.get()),
+            );
+            control.datapath().switch().bind(port, port.get().into());
+            // No limit on hosts, so that a spoofer can fill the table.
+            control.add_port(
+                port,
+                PortConfig { mac, role: Role::Auto, max_hosts: u32::MAX, flood_rate: 0 },
+                self.now,
+            );
+            control.set_carrier(port, self.cables[lane.cable].has_carrier, self.now);
+        }
+        node.control = Some(control);
+        self.wake(switch, self.now);
+    }
+
+    fn new_tables(&mut self) -> Tables {
+        // A switch that starts cannot know which of the frames in flight it has passed before.
+        let queue =
+            self.cables.iter().map(|cable| cable.backlog(self.now)).max().unwrap_or_default();
+        if queue > SHORTEST_RESTART / 2 {
+            self.blind_until(self.now + 2 * queue + 5 * HELLO_INTERVAL);
+        }
+        let timers = Timers::new(Duration::from_secs(1), self.learn_time);
+        let settings = Settings { timers, table_size: TABLE_SIZE, link_local_mask: 0 };
+        Tables {
+            memory: Memory::new(&settings, self.random.u64(..)),
+            sabotage: self.scenario.sabotage,
+        }
+    }
+
+    pub(crate) fn has_crowded_table(&self) -> bool {
+        let mut tables = self
+            .nodes
+            .iter()
+            .filter_map(|node| Some(Table::new(node.control.as_ref()?.datapath(), self.now)));
+        tables.any(|table| table.usage().0 > u64::from(TABLE_SIZE / 2))
+    }
+
+    /// The time as the data plane sees it.
+    pub(crate) fn coarse_now(&self) -> Instant {
+        Instant::from_nanos(self.now.nanos() / CLOCK_STEP_NANOS * CLOCK_STEP_NANOS)
+    }
+
+    pub(crate) fn switch_receives(&mut self, at: End, mut frame: Vec<u8>) {
+        let End { switch, port } = at;
+        let Some(control) = &self.nodes[switch].control else { return };
+        let tables = control.datapath();
+        let verdict = pipeline::process(tables, &frame.as_slice(), port, self.coarse_now());
+        let mut egress = Vec::new();
+        if verdict == Verdict::Flood {
+            FloodOrder::default().flood(
+                tables.switch(),
+                port,
+                || self.random.u32(..),
+                |port| egress.push(port),
+            );
+        }
+        let has_news = tables.memory.has_new_hosts();
+        self.check_pipeline(at, &frame, verdict);
+
+        match verdict {
+            Verdict::Flood => egress
+                .into_iter()
+                .for_each(|port| self.transmit(self.nodes[switch].lane(port), frame.clone())),
+            Verdict::Forward(port) => self.transmit(self.nodes[switch].lane(port), frame),
+            Verdict::Reflect => {
+                frame[KIND_AT] = kind::ECHO_REPLY;
+                self.transmit(self.nodes[switch].lane(port), frame);
+            }
+            Verdict::Punt(punt) => self.tell_agent(switch, Some(Input::Frame(port, punt, frame))),
+            Verdict::Drop(reason) => *self.report.drops.entry(reason.name()).or_default() += 1,
+        }
+        if has_news {
+            self.tell_agent(switch, None);
+        }
+    }
+
+    /// A port whose cable lost or held up every Hello while it listened is an edge port. When the
+    /// cable recovers, a host's frame may cross it before the next Hello does.
+    pub(crate) fn note_unheard_switch(&mut self, lane: Lane) {
+        let cable = &self.cables[lane.cable];
+        let [Plug::Switch(a), Plug::Switch(b)] = cable.plugs else { return };
+        let is_edge = |End { switch, port }| {
+            self.nodes[switch]
+                .control
+                .as_ref()
+                .is_some_and(|it| it.status(port) == Some(Status::Edge))
+        };
+        if cable.has_failed && (is_edge(a) || is_edge(b)) {
+            let awake = self
+                .now
+                .max(self.nodes[a.switch].stalled_until)
+                .max(self.nodes[b.switch].stalled_until);
+            self.blind_until(awake + 2 * cable.backlog(self.now) + 2 * HELLO_INTERVAL);
+        }
+    }
+
+    pub(crate) fn tell_agent(&mut self, switch: usize, input: Option<Input>) {
+        let inbox = &mut self.nodes[switch].inbox;
+        inbox.extend(
+            input.filter(|input| inbox.len() < MAX_INBOX || matches!(input, Input::Carrier(_))),
+        );
+        let latency = self.agent_latency.mul_f64(self.random.f64());
+        self.wake(switch, self.now + latency);
+    }
+
+    fn wake(&mut self, switch: usize, at: Instant) {
+        let node = &mut self.nodes[switch];
+        let at = at.max(node.stalled_until);
+        if node.wake_at.is_none_or(|planned| at < planned) {
+            node.wake_at = Some(at);
+            self.schedule(at, Event::Wake(switch));
+        }
+    }
+
+    pub(crate) fn run_agent(&mut self, switch: usize) {
+        let (now, node) = (self.now, &mut self.nodes[switch]);
+        if node.wake_at.take_if(|planned| *planned == now).is_none() {
+            return;
+        }
+        if now < node.stalled_until {
+            return self.wake(switch, now);
+        }
+        let Some(control) = &mut node.control else { return node.inbox.clear() };
+        // As in the agent, control frames have a queue of their own, which is read first.
+        node.inbox.make_contiguous().sort_by_key(|input| {
+            !matches!(input, Input::Carrier(_) | Input::Frame(_, Punt::Hello | Punt::Control, _))
+        });
+        for input in node.inbox.drain(..) {
+            let (Input::Frame(port, ..) | Input::Carrier(port)) = input;
+            // A frame shows that a carrier is back before the kernel says so.
+            if matches!(input, Input::Carrier(_)) || control.status(port) == Some(Status::Down) {
+                control.set_carrier(
+                    port,
+                    self.cables[node.lanes[port.index() - 1].cable].has_carrier,
+                    now,
+                );
+            }
+            if let Input::Frame(port, punt, frame) = input {
+                control.receive(port, punt, frame, now);
+            }
+        }
+        control
+            .datapath()
+            .memory
+            .take_new_hosts()
+            .into_iter()
+            .for_each(|key| control.new_host(key, now));
+        control.tick(now);
+        let (deadline, actions): (_, Vec<_>) =
+            (control.deadline(), std::iter::from_fn(|| control.next_action()).collect());
+
+        // Frames that came while a port listened go on when it opens.
+        for action in &actions {
+            if let Action::Status(port, Status::Edge) = *action {
+                self.note_unheard_switch(self.nodes[switch].lane(port));
+            }
+        }
+        for action in actions {
+            match action {
+                Action::Send(port, frame) => self.transmit(self.nodes[switch].lane(port), frame),
+                Action::Drop(port, frame, reason) => {
+                    self.trace_frame(&frame, |it| {
+                        format!(
+                            "{} agent drops it: {}",
+                            it.name(End { switch, port }),
+                            reason.name()
+                        )
+                    });
+                    *self.report.drops.entry(reason.name()).or_default() += 1;
+                }
+                Action::Status(port, status) => self
+                    .trace(|it| format!("{} is {}", it.name(End { switch, port }), status.name())),
+            }
+        }
+        self.check_routes(switch);
+        self.wake(switch, deadline.max(now + Duration::from_nanos(1)));
+    }
+}

@@ -1,0 +1,50 @@
+//! Broken rules, which show that the checker notices them.
+
+use arppath_common::{Bucket, Cause, Datapath, Key, Refusal, Route, Sighting, Switch, Table};
+use arppath_control::Memory;
+
+/// A rule to break on purpose.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sabotage {
+    /// Every copy of a flood wins its race.
+    NoLock,
+    /// Every reply overwrites an unlocked route to its sender, so replies that cross can form a loop.
+    RepliesOverwrite,
+}
+
+/// A switch's tables, and the rule that it breaks.
+#[derive(Debug)]
+pub(crate) struct Tables {
+    pub(crate) memory: Memory,
+    pub(crate) sabotage: Option<Sabotage>,
+}
+
+impl Datapath for Tables {
+    fn switch(&self) -> &Switch {
+        self.memory.switch()
+    }
+
+    fn bucket(&self, index: u32) -> Option<&Bucket> {
+        self.memory.bucket(index)
+    }
+
+    fn notify_new_host(&self, key: Key) {
+        self.memory.notify_new_host(key);
+    }
+
+    fn learn(&self, sighting: Sighting) -> Result<(), Refusal> {
+        let Sighting { source, port, now, flood, from_host, .. } = sighting;
+        let cause = match self.sabotage {
+            Some(Sabotage::NoLock) if !from_host && flood != 0 => Cause::Flood,
+            Some(Sabotage::RepliesOverwrite)
+                if !from_host && flood == 0 && !Table::new(self, now).get(source).is_locked() =>
+            {
+                Cause::Unicast
+            }
+            _ => return sighting.learn(self),
+        };
+        Table::new(self, now)
+            .update(source, |entry| Ok(entry.succeeded_by(Route::via(port, cause, now))))
+            .map(drop)
+    }
+}

@@ -1,0 +1,98 @@
+//! Seeded fault scenarios. `cargo xtask soak` runs a hundred times as many.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use arppath_sim::{Promise, Report, Sabotage, Scenario};
+use arppath_topology::Topology;
+
+fn runs(spec: &str, count: u64, sabotage: Option<Sabotage>) -> impl Iterator<Item = Report> {
+    let topology = Topology::load(spec).unwrap();
+    (1..=count).map(move |seed| {
+        Scenario { topology: &topology, seed, duration: Duration::from_secs(3), sabotage }.run(None)
+    })
+}
+
+fn every_promise_holds(spec: &str, count: u64) {
+    let (mut faults, mut excused) = (BTreeSet::new(), 0);
+    for report in runs(spec, count, None) {
+        assert_eq!(report.violation, None, "arppath sim {spec} --seed {}", report.seed);
+        faults.extend(report.faults.into_keys());
+        excused += report.excused;
+    }
+    assert_eq!(faults.len(), 11, "some kind of fault never came: {faults:?}");
+    assert!(excused <= count / 50, "{excused} runs were excused");
+}
+
+#[test]
+fn on_a_ring() {
+    every_promise_holds("ring:6", 400);
+}
+
+#[test]
+fn on_a_mesh() {
+    every_promise_holds("mesh:4", 400);
+}
+
+#[test]
+fn on_a_spine_and_leaf() {
+    every_promise_holds("spine-leaf:2,3,2", 300);
+}
+
+#[test]
+fn on_an_irregular_network() {
+    every_promise_holds("random:12,3,1", 200);
+}
+
+#[test]
+fn with_parallel_cables_and_cables_to_itself() {
+    every_promise_holds("torus:2,1", 100);
+    every_promise_holds("torus:2,2", 200);
+}
+
+fn first_violation(sabotage: Sabotage) -> arppath_sim::Violation {
+    runs("ring:6", 50, Some(sabotage))
+        .find_map(|report| report.violation)
+        .expect("the checker noticed nothing")
+}
+
+#[test]
+fn the_checker_catches_a_disabled_lock() {
+    let violation = first_violation(Sabotage::NoLock);
+    assert!(
+        matches!(violation.promise, Promise::NoStorm | Promise::NoLastingLoop),
+        "{violation:?}"
+    );
+}
+
+#[test]
+fn the_checker_catches_replies_that_cross() {
+    let violation = first_violation(Sabotage::RepliesOverwrite);
+    assert_eq!(violation.promise, Promise::NoLastingLoop);
+    let last = violation.trace.last().unwrap();
+    assert!(
+        last.contains("ARP") && last.contains("Forward"),
+        "a reply should close the loop: {violation:#?}"
+    );
+}
+
+#[test]
+fn a_seed_repeats_to_the_byte() {
+    let topology = Topology::load("torus:3,3").unwrap();
+    let frames = |seed| {
+        let mut frames = Vec::new();
+        let scenario = Scenario {
+            topology: &topology,
+            seed,
+            duration: Duration::from_secs(3),
+            sabotage: None,
+        };
+        (
+            scenario.run(Some(&mut |time, interface, frame| {
+                frames.push((time, interface.to_owned(), frame.to_vec()))
+            })),
+            frames,
+        )
+    };
+    assert!(frames(7) == frames(7) && frames(7).1 != frames(8).1);
+}

@@ -1,0 +1,166 @@
+//! `arppath sim`.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::thread;
+
+use anyhow::{Result, bail, ensure};
+use arppath_sim::{Report, Sabotage, Scenario};
+use arppath_topology::Topology;
+use serde::Serialize;
+
+use super::output::{self, Progress, say};
+use super::pcapng::{Direction, Pcapng};
+use crate::config::Time;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// A generator such as ring:8, or a TOML, GML or GraphML file
+    topology: String,
+    /// Decides the delays, the traffic and the faults
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// Try this many seeds, counting up, until one fails
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..))]
+    runs: u64,
+    /// How long the faults go on, in simulated time
+    #[arg(long, value_name = "TIME", default_value = "3s")]
+    duration: Time<1, 600_000>,
+    /// Write every frame on every cable to a pcapng file
+    #[arg(long, value_name = "FILE", conflicts_with = "runs")]
+    pcap: Option<PathBuf>,
+    /// Break a rule on purpose, to see the checker catch it
+    #[arg(long, value_name = "RULE")]
+    sabotage: Option<Rule>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Rule {
+    /// Let every copy of a flood win
+    Lock,
+    /// Let every reply overwrite a route, so that replies can cross
+    Replies,
+}
+
+/// The runs up to the first failure, added up.
+#[derive(Default, Serialize)]
+struct Summary {
+    runs: u64,
+    #[serde(flatten)]
+    total: Report,
+}
+
+impl Summary {
+    fn add(&mut self, report: Report) {
+        let total = &mut self.total;
+        self.runs += 1;
+        total.excused += report.excused;
+        total.events += report.events;
+        total.frames_sent += report.frames_sent;
+        total.frames_delivered += report.frames_delivered;
+        total.control_frames += report.control_frames;
+        for (sums, counts) in [(&mut total.faults, report.faults), (&mut total.drops, report.drops)]
+        {
+            counts.into_iter().for_each(|(name, count)| *sums.entry(name).or_default() += count);
+        }
+        if self.runs == 1 || report.violation.is_some() {
+            (total.seed, total.violation) = (report.seed, report.violation);
+        }
+    }
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    let topology = Topology::load(&args.topology)?;
+    let sabotage = args.sabotage.map(|rule| match rule {
+        Rule::Lock => Sabotage::NoLock,
+        Rule::Replies => Sabotage::RepliesOverwrite,
+    });
+    let scenario =
+        Scenario { topology: &topology, seed: args.seed, duration: args.duration.0, sabotage };
+    let mut summary = Summary::default();
+    match &args.pcap {
+        Some(path) => summary.add(run_with_capture(scenario, path)?),
+        None => run_many(scenario, args.runs, &mut summary),
+    }
+    if args.json { output::json(&summary) } else { print(&summary) }?;
+    match summary.total.violation {
+        Some(violation) => bail!(
+            "seed {} breaks the promise {:?}: {}",
+            summary.total.seed,
+            violation.promise,
+            violation.detail
+        ),
+        None => Ok(()),
+    }
+}
+
+fn run_with_capture(scenario: Scenario, path: &Path) -> Result<Report> {
+    ensure!(path != Path::new("-"), "--pcap needs a file, since the report takes standard output");
+    let (mut file, mut written) = (Pcapng::create(path)?, Ok(()));
+    let report = scenario.run(Some(&mut |time, interface, frame| {
+        if written.is_ok() {
+            written = file.write(time, interface, Direction::Outbound, frame, None);
+        }
+    }));
+    written.and_then(|()| Ok(file.flush()?)).map(|()| report)
+}
+
+/// Uses every core, and adds the reports in the order of their seeds, so that the result repeats.
+fn run_many(first: Scenario, runs: u64, summary: &mut Summary) {
+    let (next, (sender, reports)) = (&AtomicU64::new(0), crossbeam_channel::unbounded());
+    thread::scope(|scope| {
+        for sender in vec![sender; thread::available_parallelism().map_or(1, usize::from)] {
+            scope.spawn(move || {
+                let turns = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed))
+                    .take_while(|&turn| turn < runs);
+                let mut outcomes = turns.map(|turn| {
+                    (turn, Scenario { seed: first.seed.wrapping_add(turn), ..first }.run(None))
+                });
+                // Sending fails once a failure has ended the search.
+                outcomes.try_for_each(|outcome| sender.send(outcome).ok())
+            });
+        }
+        let (mut progress, mut early) = (Progress::new(), BTreeMap::new());
+        for (turn, report) in reports {
+            early.insert(turn, report);
+            while let Some(report) = early.remove(&summary.runs) {
+                summary.add(report);
+                if summary.total.violation.is_some() {
+                    return;
+                }
+            }
+            progress.show("runs", summary.runs as usize, runs as usize);
+        }
+    });
+}
+
+fn print(Summary { runs, total }: &Summary) -> std::io::Result<()> {
+    let list = |counts: &BTreeMap<&str, u64>| {
+        counts.iter().map(|(name, count)| format!("{count} {name}")).collect::<Vec<_>>().join(", ")
+    };
+    say!("runs:    {runs}, with {} events", total.events)?;
+    say!(
+        "frames:  {} sent by hosts, {} deliveries, {} control",
+        total.frames_sent,
+        total.frames_delivered,
+        total.control_frames
+    )?;
+    say!("faults:  {}", list(&total.faults))?;
+    say!("drops:   {}", list(&total.drops))?;
+    if total.excused > 0 {
+        say!(
+            "excused: {} runs had a passing duplicate or loop where no switch could know better",
+            total.excused
+        )?;
+    }
+    match &total.violation {
+        None => say!("every promise held"),
+        Some(violation) => {
+            say!("\ntrace of seed {}, in seconds:\n{}", total.seed, violation.trace.join("\n"))
+        }
+    }
+}
