@@ -6,7 +6,6 @@ use crate::{DropReason, MacAddr};
 
 const DST: usize = 0;
 const SRC: usize = 6;
-const ETHERTYPE: usize = 12;
 const HEADER_LEN: usize = 14;
 const TAG_LEN: usize = 4;
 const MAX_TAGS: usize = 2;
@@ -37,6 +36,9 @@ pub trait Frame {
 
     /// The big-endian 32 bits at `offset`.
     fn u32_at(&self, offset: usize) -> Option<u32>;
+
+    /// The big-endian 64 bits at `offset`.
+    fn u64_at(&self, offset: usize) -> Option<u64>;
 }
 
 impl Frame for &[u8] {
@@ -50,6 +52,10 @@ impl Frame for &[u8] {
 
     fn u32_at(&self, offset: usize) -> Option<u32> {
         self.get(offset..)?.first_chunk().copied().map(u32::from_be_bytes)
+    }
+
+    fn u64_at(&self, offset: usize) -> Option<u64> {
+        self.get(offset..)?.first_chunk().copied().map(u64::from_be_bytes)
     }
 }
 
@@ -99,12 +105,10 @@ impl Headers {
     }
 
     fn ethernet(frame: &impl Frame) -> Option<Self> {
-        let ethertype = frame.u16_at(ETHERTYPE)?;
-        let mac = |at| {
-            let (high, low) = (frame.u16_at(at)?, frame.u32_at(at + 2)?);
-            Some(MacAddr::from_bits((u64::from(high) << 32) | u64::from(low)))
-        };
-        Some(Self { dst: mac(DST)?, src: mac(SRC)?, ethertype, payload: HEADER_LEN })
+        // The source's eight bytes end with the EtherType, so two reads do.
+        let (src, dst) = (frame.u64_at(SRC)?, frame.u64_at(DST)?);
+        let [dst_mac, src_mac] = [dst, src].map(|bits| MacAddr::from_bits(bits >> 16));
+        Some(Self { dst: dst_mac, src: src_mac, ethertype: src as u16, payload: HEADER_LEN })
     }
 
     /// Whether this is an ARP Reply, or its IPv6 counterpart, a Neighbour Advertisement.

@@ -64,9 +64,10 @@ pub struct Switch {
     pub relayed: Word,
     configured_timers: Word,
     _padding: [Word; 4],
+    /// The likely port for each `ifindex % PORT_HINTS`, a byte each. So small, they share a page
+    /// with the fields above and the first ports.
+    port_hints: [Word; PORT_HINTS / 8],
     ports: [Port; 256],
-    /// The likely port for each `ifindex % PORT_HINTS`.
-    port_hints: [Word; PORT_HINTS],
 }
 
 impl Default for Switch {
@@ -140,15 +141,21 @@ impl Switch {
     /// Ties `port` to an interface, or to none if `ifindex` is 0.
     pub fn bind(&self, port: PortId, ifindex: u32) {
         self.port(port).ifindex.set(ifindex.into());
-        self.port_hints[ifindex as usize % PORT_HINTS].set(port.get().into());
+        let (hints, shift) = self.hint(ifindex);
+        hints.set((hints.get() & !(0xff << shift)) | (u64::from(port.get()) << shift));
         let highest = PortId::all().filter(|&port| self.port(port).ifindex() != 0).last();
         self.highest_port.set(highest.map_or(0, PortId::get).into());
+    }
+
+    fn hint(&self, ifindex: u32) -> (&Word, u32) {
+        (&self.port_hints[ifindex as usize % PORT_HINTS / 8], ifindex % 8 * 8)
     }
 
     /// The port that an interface is tied to.
     pub fn port_of(&self, ifindex: u32) -> Option<PortId> {
         let tied = |number: u8| self.ports[usize::from(number)].ifindex() == ifindex;
-        let hint = self.port_hints[ifindex as usize % PORT_HINTS].get() as u8;
+        let (hints, shift) = self.hint(ifindex);
+        let hint = (hints.get() >> shift) as u8;
         if tied(hint) {
             return PortId::new(hint);
         }

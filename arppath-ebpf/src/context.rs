@@ -66,4 +66,8 @@ impl Frame for Packet {
     fn u32_at(&self, offset: usize) -> Option<u32> {
         self.read(offset).map(u32::from_be)
     }
+
+    fn u64_at(&self, offset: usize) -> Option<u64> {
+        self.read(offset).map(u64::from_be)
+    }
 }

@@ -83,8 +83,14 @@ impl Cable {
             return None;
         }
         let queue = direction.congestion.delay(now);
-        // Other traffic makes each crossing up to twice as long, so races have different winners.
-        let delay = self.delay + self.delay.mul_f64(random.f64());
+        // Other traffic makes a crossing up to twice as long, and now and then much longer, so that
+        // races have different winners.
+        let jitter = if random.u8(..8) == 0 {
+            (20 * self.delay).min(self.delay + Duration::from_millis(1))
+        } else {
+            self.delay
+        };
+        let delay = self.delay + jitter.mul_f64(random.f64());
         let at_1_gbps = Duration::from_nanos(8 * len as u64);
         direction.last_arrival = direction.last_arrival.max(now + queue + delay) + at_1_gbps;
         Some(direction.last_arrival)

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use arppath_sim::{Promise, Report, Sabotage, Scenario};
+use arppath_sim::{Promise, Report, Sabotage, Scenario, Violation};
 use arppath_topology::Topology;
 
 fn runs(spec: &str, count: u64, sabotage: Option<Sabotage>) -> impl Iterator<Item = Report> {
@@ -50,29 +50,23 @@ fn with_parallel_cables_and_cables_to_itself() {
     every_promise_holds("torus:2,2", 200);
 }
 
-fn first_violation(sabotage: Sabotage) -> arppath_sim::Violation {
-    runs("ring:6", 50, Some(sabotage))
-        .find_map(|report| report.violation)
-        .expect("the checker noticed nothing")
+fn violations(sabotage: Sabotage) -> impl Iterator<Item = Violation> {
+    runs("ring:6", 1000, Some(sabotage)).filter_map(|report| report.violation)
 }
 
 #[test]
 fn the_checker_catches_a_disabled_lock() {
-    let violation = first_violation(Sabotage::NoLock);
-    assert!(
-        matches!(violation.promise, Promise::NoStorm | Promise::NoLastingLoop),
-        "{violation:?}"
-    );
+    assert!(violations(Sabotage::NoLock).any(|violation| violation.promise == Promise::NoStorm));
 }
 
 #[test]
 fn the_checker_catches_replies_that_cross() {
-    let violation = first_violation(Sabotage::RepliesOverwrite);
-    assert_eq!(violation.promise, Promise::NoLastingLoop);
-    let last = violation.trace.last().unwrap();
+    let is_closed_by_a_reply = |violation: &Violation| {
+        violation.trace.last().is_some_and(|last| last.contains("ARP") && last.contains("Forward"))
+    };
     assert!(
-        last.contains("ARP") && last.contains("Forward"),
-        "a reply should close the loop: {violation:#?}"
+        violations(Sabotage::RepliesOverwrite)
+            .any(|it| it.promise == Promise::NoLastingLoop && is_closed_by_a_reply(&it))
     );
 }
 

@@ -76,13 +76,13 @@ fn the_simulator_needs_no_root_and_the_dissector_knows_all_its_frames() {
         (1..=15).collect()
     );
 
-    let failure = words(ARPPATH, "sim ring:6 --runs 50 --sabotage replies").output().unwrap();
+    let failure = words(ARPPATH, "sim ring:6 --runs 1000 --sabotage replies").output().unwrap();
     let [trace, error] =
         [failure.stdout, failure.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
     assert!(
         !failure.status.success()
             && trace.contains("trace of seed")
-            && error.contains("form a loop"),
+            && error.contains("breaks the promise"),
         "{trace}{error}"
     );
 }

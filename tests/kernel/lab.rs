@@ -83,9 +83,8 @@ fn a_failure_or_a_crash_leaves_nothing_behind() {
     let mut building = Background::start(&mut words(ARPPATH, "lab up ring:30"));
     eventually("some switches run", || std::path::Path::new("/run/arppath/lab.s3.sock").exists());
     building.stop(Signal::SIGKILL);
-    let mut inmate = Background::start(
-        &mut words(ARPPATH, "lab exec h1 sh -c").arg("echo inside; exec sleep 600"),
-    );
+    let mut inmate =
+        Background::start(words(ARPPATH, "lab exec h1 sh -c").arg("echo inside; exec sleep 600"));
     inmate.await_line("inside");
     arppath("lab down");
     assert!(!inmate.child.wait().unwrap().success());

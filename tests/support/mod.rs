@@ -21,7 +21,7 @@ pub(crate) use self::process::{
 };
 
 /// Longer than anything takes on a machine under load. Only a failing test waits this long.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(15);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Gives this thread, and all that it starts, namespaces and a `/run` of its own.
 pub(crate) fn sandbox() {

@@ -170,8 +170,9 @@ pub(crate) fn play(mut script: &[u8]) {
         let (bytes, rest) = rest.split_at(usize::from(len % 80).min(rest.len()));
         script = rest;
         let on = port(1 + (operation >> 6));
-        let host =
-            |number: u8| if number % 16 == 0 { MacAddr::BROADCAST } else { mac(number % 16) };
+        let host = |number: u8| {
+            if number.is_multiple_of(16) { MacAddr::BROADCAST } else { mac(number % 16) }
+        };
         match operation % 9 {
             0 => _ = rig.arrive(on, bytes.into()),
             1 => _ = rig.arrive(on, data(host(a), host(b), &[bytes, &[0; 46]].concat())),

@@ -176,10 +176,10 @@ impl Engine {
     }
 
     fn open(&mut self, port: PortId, interface: Interface, added: Option<PortSpec>) -> Result<()> {
-        match self.attach(port, interface, added) {
-            Ok(()) => Ok(self.enable(port)),
-            Err(error) => Err(error).or_else(|error| self.ports.give_back(port).and(Err(error))),
-        }
+        self.attach(port, interface, added)
+            .or_else(|error| self.ports.give_back(port).and(Err(error)))?;
+        self.enable(port);
+        Ok(())
     }
 
     fn close(&mut self, port: PortId) -> Result<()> {
