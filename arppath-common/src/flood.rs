@@ -1,6 +1,6 @@
 //! Rule 5: floods leave in random port order, or every race would favour the same ports.
 
-use crate::verifier::repeat;
+use crate::verifier::{opaque, repeat};
 use crate::{PortId, Switch};
 
 /// Room to shuffle the ports in. The kernel keeps one for each CPU.
@@ -28,7 +28,7 @@ impl FloodOrder {
         // Fisher and Yates, with each port sent to as it is drawn.
         repeat(ports.into(), |sent| {
             let left = ports - sent as u8;
-            let drawn = usize::from(((u64::from(random()) * u64::from(left)) >> 32) as u8);
+            let drawn = usize::from(opaque((u64::from(random()) * u64::from(left)) >> 32) as u8);
             let number = self.0[drawn];
             self.0[drawn] = self.0[usize::from(left - 1)];
             if let Some(port) = PortId::new(number)

@@ -49,6 +49,9 @@ impl<'a, H: Hook> Arrival<'a, H> {
         );
         self.execute(verdict).unwrap_or_else(|reason| {
             self.counters.dropped(self.ingress, self.len, reason);
+            if self.maps.switch().is_capturing() && !matches!(verdict, Verdict::Drop(_)) {
+                ring::capture(&self, reason.into());
+            }
             H::DROP
         })
     }

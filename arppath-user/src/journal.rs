@@ -10,7 +10,7 @@ use aya::programs::TcAttachType;
 use serde::{Deserialize, Serialize};
 
 use crate::config::PortSpec;
-use crate::dataplane::GATE_PROGRAM;
+use crate::dataplane::{GATE_PROGRAM, Pins};
 use crate::instance::{self, JOURNAL};
 
 const VERSION: u32 = 1;
@@ -181,6 +181,12 @@ impl Journal {
         Ok(Self { path, ..journal })
     }
 
+    /// Fails if the switch is pinned on a filesystem that cannot be seen from here. Undoing its
+    /// changes would then harm a switch that still forwards.
+    pub(crate) fn check_pins(&self) -> Result<()> {
+        self.pin.as_deref().map_or(Ok(()), Pins::check_filesystem).context("the switch is pinned")
+    }
+
     /// The switch that has `interface` as a port.
     pub(crate) fn owner_of(network: &Network, interface: &Interface) -> Option<String> {
         let has_port = |journal: Self| {
@@ -207,17 +213,14 @@ impl Journal {
         })
     }
 
-    /// Undoes as much as it can of the records that `chosen` picks, and forgets those that are done.
+    /// Undoes as much as it can of the records that `chosen` picks, and forgets them.
     pub(crate) fn undo(&mut self, chosen: impl Fn(&Record) -> bool) -> Result<()> {
-        let mut outcome = Ok(());
-        self.records.retain(|record| {
-            let Err(error) = (if chosen(record) { record.undo() } else { return true }) else {
-                return false;
-            };
-            outcome = Err(error);
-            true
-        });
-        outcome.and(self.save())
+        let outcomes: Vec<_> = self
+            .records
+            .extract_if(.., |record| chosen(record))
+            .map(|record| record.undo())
+            .collect();
+        outcomes.into_iter().fold(self.save(), Result::and)
     }
 
     fn save(&self) -> Result<()> {

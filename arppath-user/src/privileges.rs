@@ -32,6 +32,11 @@ pub(crate) fn has_tcx() -> bool {
         && std::env::var_os("ARPPATH_CLSACT").is_none()
 }
 
+/// Whether XDP can redirect a frame that is too long for one page.
+pub(crate) fn has_jumbo_redirect() -> bool {
+    KernelVersion::current().is_ok_and(|version| version >= KernelVersion::new(6, 3, 0))
+}
+
 fn is_supported(release: &str) -> bool {
     let mut numbers =
         release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0_u32));

@@ -197,7 +197,7 @@ fn the_command_in_the_warning_prepares_a_peer() {
     let log = agent.log();
     assert!(
         log.contains("ip netns exec h1 ethtool -K eth0 gro on tx off")
-            && log.contains("bypasses the tbf shaper on a"),
+            && log.contains("a has a tbf shaper, which XDP bypasses"),
         "{log}"
     );
     log.lines()

@@ -104,6 +104,14 @@ fn pinned_state_is_adopted_whole_or_refused(hook: Hook) {
         &format!("run {PIN} -i a --hook {}", if hook == Hook::Tc { "xdp" } else { "tc" }),
         "is pinned on",
     );
+    let unseen = sh(&format!(
+        "unshare --mount sh -c 'umount /run/bpf; {ARPPATH} clean; {ARPPATH} run {flags}' 2>&1 || true"
+    ));
+    assert_eq!(
+        unseen.matches("the switch is pinned: --pin needs a BPF filesystem").count(),
+        2,
+        "{unseen}"
+    );
     fs::rename("/run/bpf/arppath/default/v1", "/run/bpf/arppath/default/v9").unwrap();
     arppath_fails(&format!("run {flags}"), "has format v9, and this arppath reads v1");
     fs::rename("/run/bpf/arppath/default/v9", "/run/bpf/arppath/default/v1").unwrap();
@@ -124,7 +132,49 @@ fn pinned_state_is_adopted_whole_or_refused(hook: Hook) {
     eventually("the kernel has detached the programs", || snapshot() == before);
 }
 
+fn a_switch_that_takes_over_from_a_crashed_one_is_safe_from_clean(hook: Hook) {
+    two_hosts();
+    let before = snapshot();
+    Agent::start(&format!("--name old --hook {hook} --prepare-peers -i a -i b"))
+        .stop(Signal::SIGKILL);
+    let mut new = Agent::start(&format!("--name new --hook {hook} --prepare-peers -i a -i b"));
+    assert_eq!(arppath("clean"), "nothing to clean\n");
+    hosts_talk();
+    new.stop(Signal::SIGTERM);
+    assert_eq!(snapshot(), before);
+}
+
+#[test]
+fn clean_removes_nothing_of_others() {
+    sandbox();
+    mount_bpf();
+    sh("mkdir -p /run/data/x/v1 /run/bpf/x/theirs");
+    ["data", "bpf"]
+        .iter()
+        .for_each(|folder| _ = arppath(&format!("clean --name x --pin-dir /run/{folder}")));
+    sh("test -d /run/data/x/v1; test -d /run/bpf/x/theirs");
+}
+
+#[test]
+fn an_interface_that_cannot_be_used_is_left_alone() {
+    two_hosts();
+    mount_bpf();
+    let mut agent = Agent::start(&format!("--hook xdp {PIN} -i a -i b"));
+    sh("ip link del dev b; ip link add name b type vxlan id 1 dstport 4789");
+    eventually("it is refused", || agent.log().contains("refuses native XDP"));
+    arppath("capture --duration 300ms");
+    assert_eq!(agent.log().matches("is back").count(), 1);
+
+    agent.stop(Signal::SIGKILL);
+    arppath_fails(&format!("run --hook xdp {PIN} -i a -i b"), "refuses native XDP");
+    assert!(
+        !sh("ip link show dev b").contains("PROMISC") && sh("ip link show dev a").contains("xdp")
+    );
+    arppath("clean");
+}
+
 on_both_hooks!(
+    a_switch_that_takes_over_from_a_crashed_one_is_safe_from_clean,
     ports_are_added_and_removed,
     an_interface_vanishes_and_comes_back,
     a_pinned_switch_loses_no_frame_while_its_agent_restarts,

@@ -77,6 +77,10 @@ impl NeighbourRoom {
     const ENTRIES: u32 = 32_768;
 
     pub(crate) fn make() -> Result<Self> {
+        extern "C" fn carry_on(_: libc::c_int) {}
+        // Ctrl-C then ends the tests, and leaves this process to restore the limits.
+        // SAFETY: the handler does nothing.
+        unsafe { libc::signal(libc::SIGINT, carry_on as *const () as libc::sighandler_t) };
         let mut room = Self(Vec::new());
         for setting in
             ["ipv4", "ipv6"].map(|family| format!("net/{family}/neigh/default/gc_thresh3"))

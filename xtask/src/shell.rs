@@ -66,9 +66,11 @@ pub(crate) fn cargo(subcommand: &str) -> Command {
 }
 
 /// Cargo builds as the user, and runs what it built as root. That gets a PID namespace of its
-/// own, so that nothing which it starts can outlive it.
+/// own, so that nothing which it starts can outlive it. `timeout` is the first process there, since
+/// one with no signal handlers would ignore Ctrl-C.
 pub(crate) fn cargo_with_root(subcommand: &str) -> Result<Command> {
-    let mut runner = "unshare --pid --fork --kill-child --mount-proc".to_owned();
+    let mut runner =
+        "unshare --pid --fork --kill-child --mount-proc timeout --foreground 3h".to_owned();
     if needs_sudo()? {
         eprintln!("xtask: loading eBPF programs and making namespaces needs root; using sudo");
         runner.insert_str(0, "sudo --preserve-env=ARPPATH_TEST_TOPOLOGY ");

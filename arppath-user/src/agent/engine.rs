@@ -12,7 +12,7 @@ use arppath_net::{LinkEvents, PacketSocket};
 use crossbeam_channel::{Receiver, Sender};
 use polling::{Event, Events, PollMode, Poller};
 use tokio::sync::{mpsc, oneshot};
-use tracing::info;
+use tracing::{info, warn};
 
 use super::carrier::Carriers;
 use super::offload;
@@ -79,6 +79,15 @@ pub(super) struct Engine {
     stopping: bool,
 }
 
+impl Drop for Engine {
+    /// Restores the interfaces after an error or a panic too.
+    fn drop(&mut self) {
+        if let Err(error) = self.close_all() {
+            warn!("{error:#}");
+        }
+    }
+}
+
 impl Engine {
     pub(super) fn new(
         control: Control<Tables>,
@@ -124,6 +133,9 @@ impl Engine {
         // SAFETY: the call has no preconditions. On Linux it affects this thread alone.
         unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -10) };
         let outcome = self.turn_until_stopped(on_ready);
+        if self.ports.config.pin.is_some() {
+            info!("the switch is pinned and goes on forwarding; `arppath clean` ends that");
+        }
         self.close_all().and(outcome)
     }
 
@@ -222,6 +234,7 @@ impl Engine {
             match action {
                 Action::Send(port, frame) => self.send(port, frame),
                 Action::Drop(port, frame, reason) => self.discard(port, frame, reason),
+                Action::Status(port, _) if self.control.status(port).is_none() => {}
                 Action::Status(port, status) => {
                     let interface =
                         self.ports.open.get(&port).map_or("", |open| &open.interface.name);

@@ -70,9 +70,7 @@ async fn serve(config: Config) -> Result<()> {
         _ = hangup.recv() => {}
     }
     remote.post(|engine| engine.stop());
-    engine
-        .join()
-        .map_err(|_| anyhow!("the engine failed; `arppath clean` restores the interfaces"))?
+    engine.join().map_err(|_| anyhow!("the engine failed"))?
 }
 
 /// Loading parses the kernel's type information, tens of megabytes that are never needed again.

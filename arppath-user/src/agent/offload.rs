@@ -7,6 +7,8 @@ use arppath_common::Headers;
 
 const TCP: u8 = 6;
 const UDP: u8 = 17;
+/// VXLAN, its old Linux port, and Geneve. A batch for these is of the segments inside.
+const TUNNEL_PORTS: [u16; 3] = [4789, 8472, 6081];
 const TCP_FIN_PSH: u8 = 0x09;
 const TCP_CWR: u8 = 0x80;
 
@@ -32,6 +34,9 @@ pub(super) fn finish(mut frame: Vec<u8>, segment_size: usize) -> Result<Vec<Vec<
             layout.set_checksum(&mut frame);
         }
         return Ok(vec![frame]);
+    }
+    if layout.protocol == UDP && TUNNEL_PORTS.contains(&get(&frame, layout.transport + 2)) {
+        return Err(frame);
     }
     let (headers, payload) = frame.split_at(layout.payload);
     let count = payload.len().div_ceil(segment_size);
@@ -189,6 +194,13 @@ mod tests {
                 (header.calc_header_checksum(), Ok(rest.len() as u16))
             );
         }
+    }
+
+    #[test]
+    fn a_tunnelled_batch_is_refused_and_not_cut_wrongly() {
+        let mut batch = frame(false, None, &[0; 3000]);
+        set(&mut batch, 36, 4789);
+        assert_eq!(finish(batch.clone(), 1000), Err(batch));
     }
 
     proptest! {

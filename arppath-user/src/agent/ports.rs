@@ -1,7 +1,9 @@
 //! The interfaces behind the ports: taking them, and giving them back as they were.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::AsFd;
+use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use arppath_common::{Instant, MacAddr, PortId};
@@ -14,6 +16,8 @@ use super::prepare;
 use crate::config::{Config, PortSpec, Role};
 use crate::dataplane::{self, Attachment, Dataplane, Hook, Manner, Pins};
 use crate::journal::{Journal, Record};
+
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 /// A port whose interface is there.
 pub(super) struct OpenPort {
@@ -28,6 +32,10 @@ pub(super) struct PortSet {
     pub(super) config: Config,
     pub(super) open: BTreeMap<PortId, OpenPort>,
     pub(super) dataplane: Dataplane,
+    /// The ports that came from `arppath port add`.
+    added: BTreeSet<PortId>,
+    /// When a port's interface last came back and could not be used.
+    refused_at: BTreeMap<PortId, Instant>,
     network: Network,
     journal: Journal,
     pins: Option<Pins>,
@@ -43,6 +51,8 @@ impl PortSet {
         Ok(Self {
             config,
             open: BTreeMap::new(),
+            added: BTreeSet::new(),
+            refused_at: BTreeMap::new(),
             dataplane,
             network: Network::current()?,
             journal,
@@ -58,23 +68,18 @@ impl PortSet {
             .any(|it| it.port == port.get() && !it.is_peer && it.is_of(&self.network, interface))
     }
 
-    fn take(
-        &mut self,
-        port: PortId,
-        interface: &Interface,
-        added: Option<PortSpec>,
-    ) -> Result<Attachment> {
+    fn take(&mut self, port: PortId, interface: &Interface) -> Result<Attachment> {
         let (network, hook, ports) =
             (&self.network, self.dataplane.hook(), self.config.ports.0.len());
         if !self.is_adopted(port, interface) {
-            prepare::check_free(network, interface)?;
+            let interface = &prepare::check_free(network, interface)?;
             let mut record = Record::new(
                 port.get(),
                 network,
                 interface,
                 prepare::port_changes(network, interface, hook, ports)?,
             );
-            record.added = added;
+            record.added = self.added.contains(&port).then(|| self.config.ports.0[&port].clone());
             self.journal.apply(record, network, interface)?;
             if hook == Hook::Xdp {
                 prepare::for_xdp(
@@ -115,7 +120,9 @@ impl Engine {
             let ports = &mut self.ports;
             if let Some(spec) = record.added {
                 // The configuration wins if it has come to use that number or interface.
-                let _ = ports.config.ports.add(PortSpec { number: Some(port.into()), ..spec });
+                ports
+                    .added
+                    .extend(ports.config.ports.add(PortSpec { number: Some(port.into()), ..spec }));
             }
             let interface =
                 ports.config.ports.0.get(&port).map(|spec| ports.network.find(&spec.interface));
@@ -127,10 +134,18 @@ impl Engine {
                 self.close(port)?;
             }
         }
-        for (port, spec) in self.ports.config.ports.0.clone() {
-            if let Some(interface) = self.ports.network.find(&spec.interface)? {
-                self.attach(port, interface, None)?;
+        let adopted: BTreeSet<_> =
+            self.ports.journal.records.iter().map(|record| record.port).collect();
+        let specs = self.ports.config.ports.0.clone();
+        let attached = specs.iter().try_for_each(|(&port, spec)| {
+            match self.ports.network.find(&spec.interface)? {
+                Some(interface) => self.attach(port, interface),
+                None => Ok(()),
             }
+        });
+        if attached.is_err() {
+            let mut fresh = specs.into_keys().filter(|port| !adopted.contains(&port.get()));
+            return fresh.try_for_each(|port| self.close(port)).and(attached);
         }
         // Only now, or the first ports would spend their time for listening while the last attach.
         self.ports
@@ -143,13 +158,8 @@ impl Engine {
         Ok(())
     }
 
-    fn attach(
-        &mut self,
-        port: PortId,
-        mut interface: Interface,
-        added: Option<PortSpec>,
-    ) -> Result<()> {
-        let attachment = self.ports.take(port, &interface, added)?;
+    fn attach(&mut self, port: PortId, mut interface: Interface) -> Result<()> {
+        let attachment = self.ports.take(port, &interface)?;
         attachment
             .sockets
             .iter()
@@ -175,9 +185,8 @@ impl Engine {
         self.set_carrier(port, has_carrier);
     }
 
-    fn open(&mut self, port: PortId, interface: Interface, added: Option<PortSpec>) -> Result<()> {
-        self.attach(port, interface, added)
-            .or_else(|error| self.ports.give_back(port).and(Err(error)))?;
+    fn open(&mut self, port: PortId, interface: Interface) -> Result<()> {
+        self.attach(port, interface).or_else(|error| self.ports.give_back(port).and(Err(error)))?;
         self.enable(port);
         Ok(())
     }
@@ -192,8 +201,9 @@ impl Engine {
 
     pub(super) fn add_port(&mut self, spec: PortSpec) -> Result<PortId> {
         let interface = self.ports.network.get(&spec.interface)?;
-        let port = self.ports.config.ports.add(spec.clone()).map_err(|why| anyhow!(why))?;
-        self.open(port, interface, Some(spec))
+        let port = self.ports.config.ports.add(spec).map_err(|why| anyhow!(why))?;
+        self.ports.added.insert(port);
+        self.open(port, interface)
             .inspect_err(|_| drop(self.ports.config.ports.0.remove(&port)))?;
         Ok(port)
     }
@@ -215,7 +225,6 @@ impl Engine {
     /// Leaves the fabric and restores every interface, unless the switch is pinned.
     pub(super) fn close_all(&mut self) -> Result<()> {
         if self.ports.pins.is_some() {
-            info!("the switch is pinned and goes on forwarding; `arppath clean` ends that");
             return Ok(());
         }
         for &port in self.ports.open.keys() {
@@ -224,8 +233,10 @@ impl Engine {
         self.flush();
         // Each detach waits for the kernel, and the waits can overlap.
         let open = std::mem::take(&mut self.ports.open);
-        std::thread::scope(|scope| {
-            open.into_values().for_each(|port| drop(scope.spawn(|| drop(port))))
+        // If a thread cannot start, its port is dropped here.
+        thread::scope(|scope| {
+            open.into_values()
+                .for_each(|port| _ = thread::Builder::new().spawn_scoped(scope, || drop(port)))
         });
         self.ports.journal.undo(|_| true)
     }
@@ -265,10 +276,15 @@ impl Engine {
             .0
             .iter()
             .find(|(port, spec)| spec.interface == name && !ports.open.contains_key(port));
-        let Some((&port, spec)) = awaited else { return Ok(()) };
+        let Some((&port, _)) = awaited else { return Ok(()) };
+        // A failed attempt changes the interface and changes it back, and those are events too.
+        if ports.refused_at.get(&port).is_some_and(|&at| dataplane::now() - at < RETRY_PAUSE) {
+            return Ok(());
+        }
         let Some(interface) = ports.network.find(name)? else { return Ok(()) };
         info!("port {port}: {name} is back");
-        self.open(port, interface, Some(spec.clone()))
+        self.open(port, interface)
+            .inspect_err(|_| _ = self.ports.refused_at.insert(port, dataplane::now()))
     }
 
     /// Looks at every port again, after the kernel dropped some events.

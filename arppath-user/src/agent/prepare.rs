@@ -1,14 +1,18 @@
 //! Whether an interface can be a port, and what must change on it first.
 
+use std::path::Path;
+
 use anyhow::{Result, bail, ensure};
 use arppath_common::PortId;
 use arppath_net::{Feature, Interface, Network, Peer};
 use aya::programs::{SchedClassifier, TcAttachType, loaded_programs};
 use tracing::warn;
 
+use crate::commands::clean::clean;
+use crate::config::DEFAULT_PIN_DIR;
 use crate::dataplane::Hook;
 use crate::journal::{Change, Journal, Record};
-use crate::privileges::has_tcx;
+use crate::privileges::{has_jumbo_redirect, has_tcx};
 
 /// Offloads that lose or merge frames before any hook sees them.
 const UNFIT_FOR_A_SWITCH: &[(&str, bool)] =
@@ -22,8 +26,21 @@ const UNFIT_FOR_XDP: &[(&str, bool)] =
 /// filter. A larger switch uses filters, and so is still ready in half a second.
 const MAX_TCX_PORTS: usize = 12;
 
-/// Fails, naming the owner, if something else already uses the interface.
-pub(super) fn check_free(network: &Network, interface: &Interface) -> Result<()> {
+/// Fails, naming the owner, if something else already uses the interface. If a switch that crashed
+/// had it, cleans up after that one first. Gives the interface as it is then.
+pub(super) fn check_free(network: &Network, interface: &Interface) -> Result<Interface> {
+    if let Some(owner) = Journal::owner_of(network, interface) {
+        let name = &interface.name;
+        ensure!(
+            Journal::open(&owner)?.pin.is_none() && clean(&owner, Path::new(DEFAULT_PIN_DIR))?,
+            "{name} is a port of the arppath switch {owner}; stop that switch, or if it is pinned, run: arppath clean --name {owner}"
+        );
+    }
+    let interface = network.get(&interface.name)?;
+    check_unowned(network, &interface).map(|()| interface)
+}
+
+fn check_unowned(network: &Network, interface: &Interface) -> Result<()> {
     let Interface { name, index, .. } = interface;
     ensure!(interface.is_ethernet, "{name} is not an Ethernet interface");
     if let Some(Interface { kind, name: master, .. }) =
@@ -46,12 +63,7 @@ pub(super) fn check_free(network: &Network, interface: &Interface) -> Result<()>
     let Some(program) = xdp.or(tc.map(|program| format!("the tc program {program}"))) else {
         return Ok(());
     };
-    match Journal::owner_of(network, interface) {
-        Some(owner) => bail!(
-            "{name} is a port of the arppath switch {owner}; stop that switch, or if it has ended, run: arppath clean --name {owner}"
-        ),
-        None => bail!("{name} is in use by {program}; detach it first"),
-    }
+    bail!("{name} is in use by {program}; detach it first")
 }
 
 /// The changes that make an interface a port.
@@ -92,6 +104,19 @@ fn feature_change(features: &[Feature], wanted: &[(&str, bool)]) -> Option<Chang
     (!changes.is_empty()).then_some(Change::Features(changes))
 }
 
+/// What XDP would get wrong on this interface.
+pub(super) fn objection_to_xdp(shapers: &[(u32, String)], interface: &Interface) -> Option<String> {
+    const ONE_PAGE_MTU: u32 = 3500;
+    let Interface { name, index, mtu, .. } = interface;
+    match shapers.iter().find(|shaper| shaper.0 == *index) {
+        Some((_, kind)) => Some(format!("{name} has a {kind} shaper, which XDP bypasses")),
+        None if *mtu > ONE_PAGE_MTU && !has_jumbo_redirect() => Some(format!(
+            "{name} has an MTU of {mtu}, and before Linux 6.3 XDP loses frames over {ONE_PAGE_MTU} bytes"
+        )),
+        None => None,
+    }
+}
+
 /// Warns of what would go wrong under XDP, or mends it if that is allowed.
 pub(super) fn for_xdp(
     network: &Network,
@@ -100,9 +125,8 @@ pub(super) fn for_xdp(
     mend: Option<&mut Journal>,
 ) -> Result<()> {
     let name = &interface.name;
-    if let Some((_, kind)) = network.shapers()?.iter().find(|(index, _)| *index == interface.index)
-    {
-        warn!("XDP bypasses the {kind} shaper on {name}; use --hook tc to obey it");
+    if let Some(objection) = objection_to_xdp(&network.shapers()?, interface) {
+        warn!("{objection}; use --hook tc");
     }
     if !interface.is_veth() {
         return Ok(());

@@ -18,6 +18,8 @@ use crate::journal::Journal;
 pub(super) fn start(config: &Config) -> Result<(Engine, Remote)> {
     let name = &config.name;
     let mut journal = Journal::open(name)?;
+    journal.check_pins()?;
+    config.pin.as_deref().map_or(Ok(()), Pins::check_filesystem)?;
     if let Some(pin) =
         journal.pin.as_ref().filter(|&pin| pin.exists() && Some(pin) != config.pin.as_ref())
     {
@@ -39,11 +41,7 @@ pub(super) fn start(config: &Config) -> Result<(Engine, Remote)> {
             .records
             .iter()
             .any(|record| !record.is_peer && record.is_of(&network, &interface));
-        if is_ours {
-            Ok(interface)
-        } else {
-            prepare::check_free(&network, &interface).map(|()| interface)
-        }
+        if is_ours { Ok(interface) } else { prepare::check_free(&network, &interface) }
     });
     let interfaces = interfaces.collect::<Result<Vec<_>>>()?;
 
@@ -72,11 +70,8 @@ pub(super) fn start(config: &Config) -> Result<(Engine, Remote)> {
 fn choose_hook(network: &Network, interfaces: &[Interface]) -> Result<(Hook, String)> {
     let shapers = network.shapers()?;
     let objection = interfaces.iter().find_map(|interface| {
-        let name = &interface.name;
-        match shapers.iter().find(|(index, _)| *index == interface.index) {
-            Some((_, kind)) => Some(format!("{name} has a {kind} shaper, which XDP would bypass")),
-            None => interface.is_veth().then(|| format!("{name} is a veth")),
-        }
+        let is_veth = || interface.is_veth().then(|| format!("{} is a veth", interface.name));
+        prepare::objection_to_xdp(&shapers, interface).or_else(is_veth)
     });
     Ok(objection.map_or_else(
         || (Hook::Xdp, "every port has a native driver and no shaper".into()),

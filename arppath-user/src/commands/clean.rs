@@ -49,6 +49,7 @@ pub(crate) fn run(Args { name, pin_dir }: &Args) -> Result<()> {
 pub(crate) fn clean(name: &str, pin_dir: &Path) -> Result<bool> {
     let Some(_instance) = Instance::claim(name)? else { return Ok(false) };
     let mut journal = Journal::open(name)?;
+    journal.check_pins()?;
     // Without a journal, only the usual place is left to look in.
     let pins = if journal.records.is_empty() {
         Some(pin_folder(pin_dir, name))

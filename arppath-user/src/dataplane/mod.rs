@@ -9,10 +9,10 @@ mod xsk;
 use std::fmt;
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use arppath_common::{Counters, Datapath, Instant, Settings};
 use aya::maps::{Map, PerCpuArray};
-use aya::programs::{Program, SchedClassifier, Xdp};
+use aya::programs::{Program, ProgramError, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, Pod};
 use nix::time::{ClockId, clock_gettime};
 
@@ -96,7 +96,9 @@ impl Dataplane {
                 Program::Xdp(program) => program.load(),
                 other => <&mut SchedClassifier>::try_from(other)?.load(),
             }
-            .with_context(|| format!("the kernel refused the program {name}"))?;
+            .map_err(|error| {
+                anyhow!("the kernel refused the program {name}: {}", last_words(&error))
+            })?;
         }
         Ok(Self { ebpf, hook, tables })
     }
@@ -161,7 +163,18 @@ impl Dataplane {
     }
 }
 
+/// The error, with just the end of the verifier's log, which may run to megabytes.
+fn last_words(error: &ProgramError) -> String {
+    let ProgramError::LoadError { io_error, verifier_log } = error else {
+        return error.to_string();
+    };
+    let log = verifier_log.to_string();
+    let lines: Vec<_> =
+        log.lines().take_while(|line| !line.starts_with("verification time")).collect();
+    [&[io_error.to_string().as_str()], &lines[lines.len().saturating_sub(3)..]].concat().join("; ")
+}
+
 /// 64 bits that nobody can guess.
 pub(crate) fn random_seed() -> Result<u64> {
-    getrandom::u64().map_err(|error| anyhow::anyhow!("cannot get random numbers: {error}"))
+    getrandom::u64().map_err(|error| anyhow!("cannot get random numbers: {error}"))
 }

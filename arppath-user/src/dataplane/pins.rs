@@ -1,9 +1,9 @@
 //! A pinned switch's folder: `v<format>/<hook>/` holds its maps, and a link for each port.
 
+use std::fs;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use arppath_common::layout::VERSION;
 use arppath_common::{PortId, Settings};
 use aya::maps::MapInfo;
@@ -38,16 +38,20 @@ impl Pins {
         Self { folder: root.join(format!("v{VERSION}/{hook}")) }
     }
 
+    /// Fails unless `root` is on a BPF filesystem, or would be if it existed.
+    pub(crate) fn check_filesystem(root: &Path) -> Result<()> {
+        let mount = root.ancestors().find(|folder| folder.exists()).unwrap_or(root);
+        ensure!(
+            statfs(mount)?.filesystem_type() == BPF_FS_MAGIC,
+            "--pin needs a BPF filesystem, and {} is not on one; mount it with: mount -t bpf bpf /sys/fs/bpf \
+             (`ip netns exec` hides that mount, and `nsenter --net` does not)",
+            mount.display()
+        );
+        Ok(())
+    }
+
     /// Makes the folder, or checks that what is in it can be used with `settings`.
     pub(crate) fn open(root: &Path, hook: Hook, settings: &Settings) -> Result<Self> {
-        let mount = root.ancestors().find(|folder| folder.exists()).unwrap_or(root);
-        if statfs(mount)?.filesystem_type() != BPF_FS_MAGIC {
-            bail!(
-                "--pin needs a BPF filesystem, and {} is not on one; mount it with: mount -t bpf bpf /sys/fs/bpf \
-                 (`ip netns exec` hides that mount, and `nsenter --net` does not)",
-                mount.display()
-            );
-        }
         let pins = Self::at(root, hook);
         fs::create_dir_all(&pins.folder)
             .with_context(|| format!("cannot make {}", pins.folder.display()))?;
@@ -65,11 +69,21 @@ impl Pins {
         self.folder.join(format!("{port}-{program}"))
     }
 
-    /// Removes all of a switch's pins, which detaches its programs.
+    /// Removes a switch's pins, of any format, which detaches its programs. Nothing else is touched.
     pub(crate) fn remove(root: &Path) -> Result<()> {
-        match fs::remove_dir_all(root) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            removed => removed.with_context(|| format!("cannot remove {}", root.display())),
+        if Self::check_filesystem(root).is_err() {
+            return Ok(());
         }
+        let is_format =
+            |name: &str| name.strip_prefix('v').is_some_and(|number| number.parse::<u32>().is_ok());
+        for entry in fs::read_dir(root).into_iter().flatten().flatten() {
+            if entry.file_name().to_str().is_some_and(is_format) {
+                fs::remove_dir_all(entry.path())
+                    .with_context(|| format!("cannot remove {}", entry.path().display()))?;
+            }
+        }
+        // This fails, rightly, if someone else has put something there.
+        let _ = fs::remove_dir(root);
+        Ok(())
     }
 }
