@@ -60,6 +60,10 @@ impl Flooding {
         Relayed { id: MessageId { stamp: self.clock, origin }, hops: HOP_LIMIT, news }
     }
 
+    fn is_inherited(&self, id: MessageId, now: Instant) -> bool {
+        self.inherited.is_some_and(|(stamp, until)| now < until && !is_later(id.stamp, stamp))
+    }
+
     pub(crate) fn has_seen(&self, id: MessageId) -> bool {
         self.seen.contains(&id)
     }
@@ -74,9 +78,7 @@ impl Flooding {
             self.seen.remove(&oldest);
             self.seen_order.pop_front();
         }
-        let is_inherited =
-            self.inherited.is_some_and(|(stamp, until)| now < until && !is_later(id.stamp, stamp));
-        let is_new = !is_inherited && self.seen.len() < MAX_REMEMBERED && self.seen.insert(id);
+        let is_new = self.seen.len() < MAX_REMEMBERED && self.seen.insert(id);
         if is_new {
             self.seen_order.push_back((now, id));
         }
@@ -89,11 +91,20 @@ impl<D: Datapath> Control<D> {
     pub(crate) fn flood(&mut self, news: News) -> MessageId {
         let relayed = self.flooding.originate(self.id, news);
         let id = relayed.id;
+        self.note_for_next_agent(id);
         let message = Message::Relayed(relayed);
         for port in self.ports_in(PortState::Fabric) {
             self.send(port, &message);
         }
         id
+    }
+
+    /// The next agent will not know what this one has seen, so it must ignore all up to here.
+    fn note_for_next_agent(&self, id: MessageId) {
+        let latest = &self.datapath.switch().relayed;
+        if latest.get() == 0 || is_later(id.stamp, latest.get()) {
+            latest.set(id.stamp);
+        }
     }
 
     pub(crate) fn relay(&mut self, ingress: PortId, ports: &[PortId], relayed: &Relayed) {
@@ -117,37 +128,42 @@ impl<D: Datapath> Control<D> {
         match relayed.news {
             News::Probe(origin_port) => self.on_probe(port, origin_port, relayed),
             News::List(Verb::Verify, keys) => self.on_verify(relayed.id, relayed.hops, keys),
-            _ if relayed.id.origin == self.id => {}
+            _ if relayed.id.origin == self.id
+                || self.flooding.is_inherited(relayed.id, self.now) => {}
             News::List(Verb::Offer, keys) => {
                 let news = News::List(Verb::Offer, self.on_offer(port, relayed.id, keys));
-                self.pass_on_offer(port, Relayed { news, ..relayed });
+                self.pass_on_routes(port, Relayed { news, ..relayed });
             }
             _ if !self.flooding.is_new(relayed.id, self.now) => {}
+            News::List(Verb::Announce, keys) => {
+                let news = News::List(Verb::Announce, self.on_announce(port, relayed.id, keys));
+                self.pass_on_routes(port, Relayed { news, ..relayed });
+            }
             _ => self.on_flooded(port, relayed),
         }
         Ok(())
     }
 
-    fn pass_on_offer(&mut self, port: PortId, offer: Relayed) {
-        if let News::List(_, won) = &offer.news
-            && !won.is_empty()
+    fn pass_on(&mut self, ingress: PortId, relayed: &Relayed) {
+        self.note_for_next_agent(relayed.id);
+        let onward = self.ports_in(PortState::Fabric);
+        self.relay(ingress, &onward, relayed);
+    }
+
+    /// The neighbours must have a route before the frames that it releases.
+    fn pass_on_routes(&mut self, ingress: PortId, relayed: Relayed) {
+        if let News::List(_, keys) = &relayed.news
+            && !keys.is_empty()
         {
-            let onward = self.ports_in(PortState::Fabric);
-            self.relay(port, &onward, &offer);
-            won.iter().for_each(|&key| self.release(key));
+            self.pass_on(ingress, &relayed);
+            keys.iter().for_each(|&key| self.release(key));
         }
     }
 
     fn on_flooded(&mut self, port: PortId, relayed: Relayed) {
-        let latest = &self.datapath.switch().relayed;
-        if latest.get() == 0 || is_later(relayed.id.stamp, latest.get()) {
-            latest.set(relayed.id.stamp);
-        }
-        // The neighbours must have an Announce before the frames that it releases.
-        let onward = self.ports_in(PortState::Fabric);
-        self.relay(port, &onward, &relayed);
+        self.pass_on(port, &relayed);
         match relayed.news {
-            News::List(verb, keys) => self.on_list(port, relayed.id, verb, &keys),
+            News::List(verb, keys) => self.on_list(relayed.id, verb, &keys),
             News::Carry { index, count, piece } => self.on_piece(relayed.id, index, count, piece),
             News::Lag(lag) => self.on_lag(lag),
             News::Doubt(hosts) => self.on_doubt(&hosts),

@@ -11,7 +11,7 @@ use arppath_common::{
 use crate::message::Verb;
 use crate::{Action, Control, Held};
 
-/// A Request is repeated after this long, then twice as long, up to `SLOWEST_RETRY`.
+/// A question is repeated after this long, then twice as long, up to `SLOWEST_RETRY`.
 const FIRST_RETRY: Duration = Duration::from_millis(10);
 const SLOWEST_RETRY: Duration = Duration::from_millis(160);
 /// With no answer by then, the host has never spoken or has gone, and its frames are carried.
@@ -28,7 +28,7 @@ struct Search {
     frames: Vec<Held>,
     started: Instant,
     retry: Duration,
-    /// A frame has missed since the last Request.
+    /// A frame has missed since the last question.
     wanted: bool,
 }
 

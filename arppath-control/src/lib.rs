@@ -13,6 +13,7 @@ mod message;
 mod moves;
 mod ports;
 mod repair;
+mod status;
 mod sweep;
 mod wire;
 
@@ -21,10 +22,11 @@ use std::time::Duration;
 
 use arppath_common::{Datapath, DropReason, Instant, Key, MacAddr, PortId, PortState, Punt, Table};
 
-pub use link::{Neighbor, Role, Status};
+pub use link::Neighbor;
 pub use memory::Memory;
 pub use ports::PortConfig;
 pub use repair::RepairStats;
+pub use status::{Role, Status};
 pub use wire::{Secret, SwitchId, reencode};
 
 use crate::link::Link;

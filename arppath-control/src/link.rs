@@ -8,6 +8,7 @@ use arppath_common::{DropReason, Instant, MacAddr, Port, PortId, PortState};
 
 use crate::lag::Gauge;
 use crate::message::{Hello, Message, News, Relayed};
+use crate::status::{Role, Status};
 use crate::wire::{Envelope, SwitchId};
 
 /// A link fails after this many unanswered Echoes, and a port decides after this many Hellos.
@@ -20,61 +21,6 @@ pub(crate) const CHALLENGE_TIME: Duration = Duration::from_millis(10);
 const SILENT_PATIENCE: Duration = Duration::from_secs(2);
 /// For how long data frames stand in for Hellos, which a full queue may drop.
 const DATA_VOUCHES: Duration = Duration::from_secs(10);
-
-/// What the operator says is on a port.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Role {
-    /// Hellos tell.
-    #[default]
-    Auto,
-    /// Hosts. Control frames are neither sent nor accepted.
-    Edge,
-    /// One other switch and no hosts, even if ordinary switches lie between.
-    Fabric,
-}
-
-/// What a port has found on its other end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Status {
-    /// No carrier.
-    Down,
-    /// Not known yet.
-    Listening,
-    /// Hosts.
-    Edge,
-    /// Another switch.
-    Fabric,
-    /// A switch that has stopped answering.
-    Silent,
-    /// This same switch.
-    Looped,
-    /// An ordinary switch that also reaches the fabric another way.
-    Standby,
-}
-
-impl Status {
-    /// The name in listings.
-    pub const fn name(self) -> &'static str {
-        match self {
-            Self::Down => "down",
-            Self::Listening => "listening",
-            Self::Edge => "edge",
-            Self::Fabric => "fabric",
-            Self::Silent => "silent",
-            Self::Looped => "looped",
-            Self::Standby => "standby",
-        }
-    }
-
-    pub(crate) const fn port_state(self) -> PortState {
-        match self {
-            Self::Edge => PortState::Edge,
-            Self::Fabric => PortState::Fabric,
-            Self::Down | Self::Listening | Self::Silent => PortState::Closed,
-            Self::Looped | Self::Standby => PortState::Blocked,
-        }
-    }
-}
 
 /// The switch on the other end of a fabric port.
 #[derive(Clone, Debug, PartialEq, Eq)]

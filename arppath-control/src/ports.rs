@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use arppath_common::{Datapath, DropReason, Instant, MacAddr, PortId, PortState, Rate};
 
-use crate::link::{Link, Neighbor, Role, Status};
+use crate::link::{Link, Neighbor};
 use crate::message::{Hello, Message, News, Relayed};
+use crate::status::{Role, Status};
 use crate::wire::Envelope;
 use crate::{Action, Control, Held};
 

@@ -1,5 +1,5 @@
-//! Rule 7: a switch that lacks a path floods a Request, and the host's edge switch floods an
-//! Announce. The Announce builds a new tree to the host, so one repair serves every flow to it.
+//! Rule 7: a switch that lacks a path floods a question, and the host's edge switch floods the
+//! answer. That builds a new tree to the host, so one repair serves every flow to it.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::iter;
@@ -170,27 +170,39 @@ impl<D: Datapath> Control<D> {
         }
     }
 
-    pub(crate) fn on_list(&mut self, port: PortId, id: MessageId, verb: Verb, keys: &[Key]) {
+    /// Points each address at `port`. Gives those that were recorded, and only they may be passed
+    /// on, or a neighbour would point at a switch that knows no way.
+    pub(crate) fn on_announce(
+        &mut self,
+        port: PortId,
+        id: MessageId,
+        mut keys: Vec<Key>,
+    ) -> Vec<Key> {
+        let route = Route::via(port, Cause::Announce, self.now);
+        keys.retain(|&key| {
+            if !self.repair.supersedes(key, id, self.now) {
+                return false;
+            }
+            self.claim(key);
+            if self.host_port(key).is_some() && self.repair.on_probation.contains_key(&key) {
+                // The switch that the host has just left does not know yet.
+                self.repair.answer(Verb::Announce, key);
+                return false;
+            }
+            self.update(key, |entry| Ok(entry.succeeded_by(route))).is_ok()
+        });
+        keys
+    }
+
+    pub(crate) fn on_list(&mut self, id: MessageId, verb: Verb, keys: &[Key]) {
         let now = self.now;
         for &key in keys {
-            if matches!(verb, Verb::Announce | Verb::Withdraw)
-                && !self.repair.supersedes(key, id, now)
-            {
+            if verb == Verb::Withdraw && !self.repair.supersedes(key, id, now) {
                 continue;
             }
             // The notice of a new host may still be on its way.
             self.claim(key);
             match (verb, self.host_port(key)) {
-                // The switch that the host has just left does not know yet.
-                (Verb::Announce, Some(_)) if self.repair.on_probation.contains_key(&key) => {
-                    self.repair.answer(Verb::Announce, key)
-                }
-                (Verb::Announce, _) => {
-                    self.reroute(key, |entry| {
-                        Some(entry.succeeded_by(Route::via(port, Cause::Announce, now)))
-                    });
-                    self.release(key);
-                }
                 (Verb::Request, Some(_)) => {
                     let latest = self.repair.latest.get(&key);
                     if !latest

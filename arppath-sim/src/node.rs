@@ -82,9 +82,17 @@ impl World<'_> {
 
     fn new_tables(&mut self) -> Tables {
         // A switch that starts cannot know which of the frames in flight it has passed before.
-        let queue =
-            self.cables.iter().map(|cable| cable.backlog(self.now)).max().unwrap_or_default();
-        if queue > SHORTEST_RESTART / 2 {
+        let stalled = self.nodes.iter().map(|node| node.stalled_until - self.now);
+        let queue = self
+            .cables
+            .iter()
+            .map(|cable| cable.backlog(self.now))
+            .chain(stalled)
+            .max()
+            .unwrap_or_default();
+        if queue > SHORTEST_RESTART / 2
+            || self.nodes.iter().any(|node| self.now < node.stalled_until)
+        {
             self.blind_until(self.now + 2 * queue + 5 * HELLO_INTERVAL);
         }
         let timers = Timers::new(Duration::from_secs(1), self.learn_time);

@@ -88,7 +88,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, Error> {
 pub fn from_toml<T: DeserializeOwned>(text: &str) -> Result<T, Error> {
     #[derive(serde::Deserialize)]
     struct Versioned {
-        version: Option<toml::Spanned<i64>>,
+        version: Option<toml::Spanned<toml::Value>>,
     }
 
     let located = |error: toml::de::Error| match error.span() {
@@ -97,7 +97,9 @@ pub fn from_toml<T: DeserializeOwned>(text: &str) -> Result<T, Error> {
     };
     // First, since a later version has keys that this one would call unknown.
     let Versioned { version } = toml::from_str(text).map_err(located)?;
-    if let Some(version) = version.filter(|version| *version.get_ref() != 1) {
+    if let Some(version) =
+        version.filter(|version| version.get_ref().to_string().trim_matches('"') != "1")
+    {
         let message = format!(
             "version {} is not known to this arppath, which reads version 1",
             version.get_ref()
