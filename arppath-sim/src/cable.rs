@@ -96,9 +96,10 @@ impl Cable {
         Some(direction.last_arrival)
     }
 
-    /// How long the last frame in flight has yet to go.
+    /// How long the frames that are in flight spend on the cable, at most.
     pub(crate) fn backlog(&self, now: Instant) -> Duration {
-        self.directions[0].last_arrival.max(self.directions[1].last_arrival) - now
+        let spent = |it: &Direction| (it.last_arrival - now).max(it.congestion.delay(now));
+        spent(&self.directions[0]).max(spent(&self.directions[1]))
     }
 
     pub(crate) fn works(&self) -> bool {

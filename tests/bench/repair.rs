@@ -112,6 +112,11 @@ fn cuts(options: &Options, results: &mut Results) {
             settle(fabric);
         }
         for (name, fabric) in &ours {
+            results.outages.add(
+                "The kernel sets a link down and says so",
+                name,
+                millis(kernel_notice(fabric)),
+            );
             let cut_last_link = |fabric: &Fabric| {
                 let cut = fabric.path("h1", "h5").pop().unwrap();
                 fabric.lab.set_link(&cut, false).map(|()| cut).unwrap()
@@ -142,9 +147,21 @@ fn cuts(options: &Options, results: &mut Results) {
     }
 }
 
+/// The call returns just after the kernel has sent its event.
+fn kernel_notice(fabric: &Fabric) -> Duration {
+    let (cable, network) =
+        (fabric.cable("s3", "s4"), arppath_net::Network::new(fabric.netns("s3")).unwrap());
+    let (index, started) = (network.get(&cable[0].interface).unwrap().index, Instant::now());
+    network.set_up(index, false).unwrap();
+    let took = started.elapsed();
+    fabric.lab.set_link(&cable, true).unwrap();
+    settle(fabric);
+    took
+}
+
 fn silent_failures(options: &Options, results: &mut Results) {
-    let peer =
-        Fabric::named("ovs", &format!("{} --switch ovs", ring_with_wires().path().display()));
+    let file = ring_with_wires();
+    let peer = Fabric::named("ovs", &format!("{} --switch ovs", file.path().display()));
     for wire in ["w1", "w2"] {
         ovs(&peer, &format!("ovs-vsctl del-br {wire}"));
         peer.make_wire(wire);

@@ -61,6 +61,9 @@ fn summary(values: &[f64]) -> String {
         return String::new();
     };
     let middle = median(values);
+    if middle.is_infinite() {
+        return "over 20 s".into();
+    }
     let digits = if middle.fract() == 0.0 && low.fract() == 0.0 || middle >= 100.0 {
         0
     } else {
