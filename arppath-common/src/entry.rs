@@ -149,7 +149,7 @@ impl Usage {
 }
 
 /// One address's entry as it stood at one instant.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry {
     /// The port and its cause.
     pub route: Route,
@@ -182,7 +182,7 @@ impl Entry {
 
     /// Rules 3 and 4: the port to forward on, unless the entry is broken or has expired.
     pub fn port(&self) -> Option<PortId> {
-        self.route.port().filter(|_| self.ticks_left() > 0)
+        self.route.port().filter(|_| self.was_just_used() || self.ticks_left() > 0)
     }
 
     /// How long the entry lasts if nothing renews it.
@@ -238,6 +238,19 @@ impl Entry {
     /// Whether frames have passed lately, from the address or toward it.
     pub fn is_recent(&self) -> bool {
         self.ticks().min(self.usage.idle(self.now)) < self.timers.lately()
+    }
+
+    /// Whether a frame toward the address would leave the entry as it is.
+    pub(crate) fn was_just_used(&self) -> bool {
+        self.usage.idle(self.now) < Timers::USE_TICKS
+    }
+
+    /// Whether this is a host on `port` whose next unicast would leave the entry as it is.
+    pub(crate) fn has_just_spoken_on(&self, port: PortId) -> bool {
+        let fresh = self.timers.lock.min(self.timers.learn);
+        self.route.is_local()
+            && self.route.port() == Some(port)
+            && self.route.since().age(self.now) < fresh
     }
 
     /// Whether frames that were sent when the route was set may still be under way.

@@ -104,6 +104,19 @@ impl Headers {
         Ok(headers)
     }
 
+    /// The headers of a sound, untagged unicast that cannot be a reply.
+    pub(crate) fn of_plain_unicast(frame: &impl Frame) -> Option<Self> {
+        let headers = Self::ethernet(frame)?;
+        let is_plain = match headers.ethertype {
+            ARP | C_TAG | S_TAG => false,
+            IPV6 => frame.u16_at(HEADER_LEN + IPV6_NEXT_HEADER)? >> 8 != u16::from(ICMPV6),
+            _ => true,
+        };
+        let is_sound =
+            frame.size() >= HEADER_LEN + IPV6_LEN && headers.src.is_host() && headers.dst.is_host();
+        (is_plain && is_sound).then_some(headers)
+    }
+
     fn ethernet(frame: &impl Frame) -> Option<Self> {
         // The source's eight bytes end with the EtherType, so two reads do.
         let (src, dst) = (frame.u64_at(SRC)?, frame.u64_at(DST)?);

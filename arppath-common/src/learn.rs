@@ -148,7 +148,7 @@ fn host(entry: Entry, port: PortId, flood: u16, limits: &Port) -> Result<Route, 
     let seen = entry.seen() & flood != 0;
 
     if entry.route.is_local() && entry.port() == Some(port) {
-        let fresh = flood == 0 && entry.ticks() < entry.timers.lock;
+        let fresh = flood == 0 && entry.has_just_spoken_on(port);
         Ok(if fresh { entry.route } else { here.with_unclaimed(entry.route.is_unclaimed()) })
     } else if limits.hosts() >= limits.max_hosts.get() {
         Err(Refusal::HostLimit)

@@ -128,9 +128,13 @@ impl Port {
         Instant::from_nanos(self.heard_at.get())
     }
 
+    pub(crate) fn has_just_heard(&self, now: Instant) -> bool {
+        self.heard_at().stamp() == now.stamp()
+    }
+
     pub(crate) fn hear(&self, now: Instant) {
         // Most frames skip the write, which would bounce the cache line between cores.
-        if self.heard_at().stamp() != now.stamp() {
+        if !self.has_just_heard(now) {
             self.heard_at.set(now.nanos());
         }
     }

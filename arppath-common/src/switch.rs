@@ -153,12 +153,18 @@ impl Switch {
 
     /// The port that an interface is tied to.
     pub fn port_of(&self, ifindex: u32) -> Option<PortId> {
-        let tied = |number: u8| self.ports[usize::from(number)].ifindex() == ifindex;
+        self.hinted_port(ifindex).or_else(|| self.search_ports(ifindex))
+    }
+
+    /// Like [`port_of`](Self::port_of), but it misses an interface that shares its hint with another.
+    pub fn hinted_port(&self, ifindex: u32) -> Option<PortId> {
         let (hints, shift) = self.hint(ifindex);
-        let hint = (hints.get() >> shift) as u8;
-        if tied(hint) {
-            return PortId::new(hint);
-        }
+        PortId::new((hints.get() >> shift) as u8)
+            .filter(|&port| self.port(port).ifindex() == ifindex)
+    }
+
+    fn search_ports(&self, ifindex: u32) -> Option<PortId> {
+        let tied = |number: u8| self.ports[usize::from(number)].ifindex() == ifindex;
         let mut found = 0;
         repeat(self.highest_port.get() as u32 + 1, |number| {
             if tied(number as u8) {

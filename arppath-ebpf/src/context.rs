@@ -14,7 +14,14 @@ pub trait Hook: EbpfContext + Sized {
 
     fn ifindex(&self) -> u32;
     fn len(&self) -> usize;
-    fn frame(&self, len: usize) -> Packet;
+
+    /// As much of the frame as is directly readable.
+    fn head(&self, len: usize) -> Packet;
+
+    /// The frame, with all that the pipeline reads made readable.
+    fn frame(&self, len: usize) -> Packet {
+        self.head(len)
+    }
 
     /// Copies the first `len` bytes, which may lie in several buffers.
     ///

@@ -8,9 +8,12 @@ mod ring;
 mod tc;
 mod xdp;
 
-use arppath_common::{Counters, Datapath, DropReason, Frame, Instant, PortId, Verdict, pipeline};
+use arppath_common::{
+    Counters, Datapath, DropReason, Frame, Instant, PortId, Verdict, pipeline, shortcut,
+};
 use aya_ebpf::helpers::bpf_ktime_get_coarse_ns;
 use aya_log_ebpf::debug;
+use aya_log_ebpf::macro_support::{Level, level_enabled};
 
 use crate::context::Hook;
 use crate::maps::Maps;
@@ -68,6 +71,29 @@ impl<'a, H: Hook> Arrival<'a, H> {
         self.counters.sent(egress, self.len);
         Ok(action)
     }
+}
+
+/// Handles a frame at either hook.
+fn handle<H: Hook>(hook: &H) -> H::Action {
+    take_shortcut(hook).unwrap_or_else(|| {
+        core::hint::cold_path();
+        Arrival::new(hook).map_or(H::DROP, Arrival::run)
+    })
+}
+
+fn take_shortcut<H: Hook>(hook: &H) -> Option<H::Action> {
+    let (now, len, maps) = (now(), hook.len(), Maps::get()?);
+    let switch = maps.switch();
+    if switch.is_capturing() || level_enabled(Level::Debug) {
+        return None;
+    }
+    let ingress = switch.hinted_port(hook.ifindex())?;
+    let egress = shortcut(&maps, &hook.head(len), ingress, now)?;
+    let counters = maps::counters()?;
+    let action = H::redirect(switch, egress).ok()?;
+    counters.received(ingress, len);
+    counters.sent(egress, len);
+    Some(action)
 }
 
 /// The coarse clock is a few milliseconds behind, and much cheaper to read than the fine one.

@@ -10,11 +10,11 @@ use aya_ebpf::programs::TcContext;
 
 use crate::context::{Hook, Packet};
 use crate::maps::{self, GATE};
-use crate::{Arrival, now, ring};
+use crate::{Arrival, handle, now, ring};
 
 #[classifier]
 fn arppath_tc(context: TcContext) -> i32 {
-    Arrival::new(&context).map_or(TC_ACT_SHOT, Arrival::run)
+    handle(&context)
 }
 
 /// Runs behind the XDP program, which passes up nothing but the floods that won their race. It
@@ -58,16 +58,19 @@ impl Hook for TcContext {
         self.skb.len() as usize
     }
 
+    fn head(&self, len: usize) -> Packet {
+        Packet { start: self.data(), end: self.data_end(), len }
+    }
+
     fn frame(&self, len: usize) -> Packet {
         // Pulling copies the head of a cloned buffer, so a TCP segment with its Ethernet header
         // in reach is left alone. The pipeline reads no further into one.
-        let packet = || Packet { start: self.data(), end: self.data_end(), len };
         let reach = len.min(Headers::REACH);
         if self.data_end() - self.data() < reach && self.offloads().0 == 0 {
             // If this fails, the pipeline finds the frame too short.
             let _ = self.pull_data(reach as u32);
         }
-        packet()
+        self.head(len)
     }
 
     unsafe fn copy(&self, to: *mut u8, len: u32) -> bool {

@@ -11,11 +11,11 @@ use aya_ebpf::programs::XdpContext;
 
 use crate::context::{Hook, Packet};
 use crate::maps::{DEVICES, SOCKETS};
-use crate::{Arrival, ring};
+use crate::{Arrival, handle, ring};
 
 #[xdp(frags)]
 fn arppath_xdp(context: XdpContext) -> u32 {
-    Arrival::new(&context).map_or(XDP_DROP, Arrival::run)
+    handle(&context)
 }
 
 #[unsafe(no_mangle)]
@@ -37,7 +37,7 @@ impl Hook for XdpContext {
         unsafe { bpf_xdp_get_buff_len(self.ctx) as usize }
     }
 
-    fn frame(&self, len: usize) -> Packet {
+    fn head(&self, len: usize) -> Packet {
         Packet { start: self.data(), end: self.data_end(), len }
     }
 

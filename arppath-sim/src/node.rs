@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use arppath_common::control::{KIND_AT, kind};
 use arppath_common::{
-    Datapath, FloodOrder, Instant, MacAddr, PortId, Punt, Settings, Table, Timers, Verdict,
-    pipeline,
+    Datapath, Entry, FloodOrder, Headers, Instant, Key, MacAddr, PortId, Punt, Settings, Table,
+    Timers, Verdict, pipeline, shortcut,
 };
 use arppath_control::{Action, Config, Control, Memory, PortConfig, Role, Secret, Status};
 use arppath_topology::End;
@@ -44,6 +44,13 @@ impl Node {
     pub(crate) fn lane(&self, port: PortId) -> Lane {
         self.lanes[port.index() - 1]
     }
+}
+
+/// The entries that a frame could change.
+fn written(tables: &Tables, frame: &[u8], now: Instant) -> Option<[Entry; 2]> {
+    Headers::parse(&frame)
+        .ok()
+        .map(|it| [it.src, it.dst].map(|mac| Table::new(tables, now).get(Key::new(mac))))
 }
 
 impl World<'_> {
@@ -120,7 +127,14 @@ impl World<'_> {
         let End { switch, port } = at;
         let Some(control) = &self.nodes[switch].control else { return };
         let tables = control.datapath();
-        let verdict = pipeline::process(tables, &frame.as_slice(), port, self.coarse_now());
+        let (bytes, now) = (frame.as_slice(), self.coarse_now());
+        let short = shortcut(tables, &bytes, port, now)
+            .map(|egress| (Verdict::Forward(egress), written(tables, bytes, now)));
+        let verdict = pipeline::process(tables, &bytes, port, now);
+        assert!(
+            short.is_none_or(|short| short == (verdict, written(tables, bytes, now))),
+            "the shortcut is not the pipeline"
+        );
         let mut egress = Vec::new();
         if verdict == Verdict::Flood {
             FloodOrder::default().flood(

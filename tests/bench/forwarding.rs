@@ -56,7 +56,7 @@ pub(crate) fn run(options: &Options) {
                 })
             };
             turns().for_each(|(name, fabric)| latency.add(name, &column, round_trip(fabric)));
-            turns().for_each(|(name, fabric)| tcp.add(name, &column, iperf(fabric, 2) / 1e9));
+            turns().for_each(|(name, fabric)| tcp.add(name, &column, iperf(fabric, 1) / 1e9));
             turns().for_each(|(name, fabric)| frames.add(name, &column, frame_rate(fabric) / 1e3));
         }
     }
@@ -125,7 +125,7 @@ fn frame_rate(fabric: &Fabric) -> f64 {
             (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = ((&raw mut slice).cast(), 1);
         }
         let (before, started) = (received(), Instant::now());
-        while started.elapsed() < Duration::from_secs(1) {
+        while started.elapsed() < Duration::from_millis(300) {
             // SAFETY: each message points at the frame, which outlives the call.
             unsafe {
                 libc::sendmmsg(tap.socket.as_fd().as_raw_fd(), batch.as_mut_ptr(), BATCH as u32, 0)
