@@ -50,6 +50,8 @@ fn settles(fabric: &Fabric, standing_by: usize) {
     hosts.iter().for_each(|from| {
         hosts.iter().filter(|to| *to != from).for_each(|to| fabric.ping(from, to))
     });
+    // Floods are promised in a settled fabric, and the pings may have caused repairs.
+    fabric.await_quiet("s1");
     let taps: Vec<_> = hosts.iter().map(|host| fabric.tap(host)).collect();
     for (sender, host) in hosts.iter().enumerate() {
         taps[sender].send(&numbered(MacAddr::BROADCAST, fabric.mac(host), sender as u64));

@@ -11,6 +11,7 @@ use crate::support::*;
 
 /// Every flood arrives once, the fabric falls quiet, and all pairs ping over IPv4 and IPv6.
 fn carries_everything(fabric: &Fabric) {
+    fabric.await_quiet(&fabric.lab.plan.switches[0].name);
     let hosts = fabric.hosts();
     let taps: Vec<_> = hosts.iter().map(|host| fabric.tap(host)).collect();
     for (sender, host) in hosts.iter().enumerate() {
