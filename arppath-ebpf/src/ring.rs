@@ -39,7 +39,15 @@ pub fn capture(arrival: &Arrival<impl Hook>, verdict: Verdict) {
 
 pub fn new_host(key: Key) {
     if let Some(mut entry) = DATA_RING.reserve::<Record>(0) {
-        entry.write(Record { new_host: key.bits(), ..Record::default() });
+        // Plain zeros would become a call to memset, whose frame takes the stack past the 512 bytes
+        // that Linux 6.1 allows.
+        let zero = opaque(0) as u32;
+        entry.write(Record {
+            new_host: key.bits(),
+            segment_size: zero,
+            verdict: zero as u16,
+            ..Record::default()
+        });
         entry.submit(0);
     }
 }
