@@ -1,6 +1,6 @@
 //! The part of a control frame that the data plane reads. `arppath-control` has the rest.
 
-use crate::{Frame, Headers, MacAddr};
+use crate::{Frame, MacAddr};
 
 /// IEEE 802 Local Experimental EtherType 1. With any other destination than the two below, it is
 /// ordinary data.
@@ -67,7 +67,6 @@ pub mod kind {
 pub const MAX_LEN: usize = 1514;
 
 /// Whether a frame is for the switches, and not for hosts.
-pub fn is_control(frame: &impl Frame, headers: &Headers) -> bool {
-    headers.dst == ALL_SWITCHES
-        || (headers.dst == NEAREST_SWITCH && frame.u16_at(12) == Some(ETHERTYPE))
+pub fn is_control(frame: &impl Frame, dst: MacAddr) -> bool {
+    dst == ALL_SWITCHES || (dst == NEAREST_SWITCH && frame.u16_at(12) == Some(ETHERTYPE))
 }

@@ -100,7 +100,9 @@ impl Route {
         self.0 & Self::CONFIRMED != 0
     }
 
-    pub(crate) const fn confirmed(self) -> Self {
+    /// This route, kept for the learn time.
+    #[must_use]
+    pub const fn confirmed(self) -> Self {
         Self(self.0 | Self::CONFIRMED)
     }
 

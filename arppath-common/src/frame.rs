@@ -6,21 +6,21 @@ use crate::{DropReason, MacAddr};
 
 const DST: usize = 0;
 const SRC: usize = 6;
-const HEADER_LEN: usize = 14;
-const TAG_LEN: usize = 4;
+pub(crate) const HEADER_LEN: usize = 14;
+pub(crate) const TAG_LEN: usize = 4;
 const MAX_TAGS: usize = 2;
 
-const IPV4: u16 = 0x0800;
+pub(crate) const IPV4: u16 = 0x0800;
 const ARP: u16 = 0x0806;
-const IPV6: u16 = 0x86dd;
-const C_TAG: u16 = 0x8100;
-const S_TAG: u16 = 0x88a8;
+pub(crate) const IPV6: u16 = 0x86dd;
+pub(crate) const C_TAG: u16 = 0x8100;
+pub(crate) const S_TAG: u16 = 0x88a8;
 
 const ARP_LEN: usize = 28;
 const ARP_OPERATION: usize = 6;
 const ARP_REPLY: u16 = 2;
-const IPV4_LEN: usize = 20;
-const IPV6_LEN: usize = 40;
+pub(crate) const IPV4_LEN: usize = 20;
+pub(crate) const IPV6_LEN: usize = 40;
 const IPV6_NEXT_HEADER: usize = 6;
 const ICMPV6: u8 = 58;
 const NEIGHBOR_ADVERTISEMENT: u8 = 136;
@@ -30,6 +30,11 @@ const NEIGHBOR_ADVERTISEMENT: u8 = 136;
 pub trait Frame {
     /// The length in bytes, without the frame check sequence.
     fn size(&self) -> usize;
+
+    /// The payload of each segment if the frame is an offloaded batch, or else 0.
+    fn segment_size(&self) -> usize {
+        0
+    }
 
     /// The big-endian 16 bits at `offset`.
     fn u16_at(&self, offset: usize) -> Option<u16>;

@@ -28,3 +28,6 @@ pub struct Record {
     /// The port that the frame arrived on.
     pub port: u16,
 }
+
+/// A [`RuleMemory`](crate::rules::RuleMemory), as the value of a map.
+pub type RuleWords = [u64; size_of::<crate::rules::RuleMemory>() / 8];

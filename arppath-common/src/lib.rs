@@ -18,6 +18,7 @@ mod limit;
 mod mac;
 pub mod pipeline;
 mod port;
+pub mod rules;
 mod shortcut;
 mod switch;
 mod table;

@@ -1,12 +1,13 @@
 //! The path of one frame through the switch.
 
 use crate::control::{self, kind};
+use crate::rules::{self, Ruling};
 use crate::{
     Datapath, DropReason, Frame, Headers, Instant, Key, PortId, PortState, Punt, Rate, Refusal,
     Sighting, Table, Verdict,
 };
 
-/// How often learning is tried while other cores change the same entry.
+/// How often a stage is tried while other cores change what it reads.
 const ATTEMPTS: u32 = 4;
 
 /// Decides what becomes of a frame that arrived on `ingress`, and learns from it.
@@ -16,13 +17,56 @@ pub fn process(
     ingress: PortId,
     now: Instant,
 ) -> Verdict {
-    let (Ok(verdict) | Err(verdict)) = Pass::new(datapath, frame, ingress, now).and_then(Pass::run);
+    let ruling = rule_on(datapath, frame, ingress, now);
+    datapath.decide(frame, ingress, now, ruling)
+}
+
+/// Like [`process`], for a frame that the rules have already counted and metered.
+pub fn process_again(
+    datapath: &impl Datapath,
+    frame: &impl Frame,
+    ingress: PortId,
+    now: Instant,
+) -> Verdict {
+    let ruling = settle(datapath, || rules::consult(datapath, frame, ingress));
+    datapath.decide(frame, ingress, now, ruling)
+}
+
+/// The first half of [`process`]: the operator's rules.
+pub fn rule_on(
+    datapath: &impl Datapath,
+    frame: &impl Frame,
+    ingress: PortId,
+    now: Instant,
+) -> Ruling {
+    settle(datapath, || datapath.enforce(frame, ingress, now))
+}
+
+/// The second half of [`process`]: ARP-Path, as far as the ruling leaves it anything to do.
+pub fn decide(
+    datapath: &impl Datapath,
+    frame: &impl Frame,
+    ingress: PortId,
+    now: Instant,
+    ruling: Ruling,
+) -> Verdict {
+    let (Ok(verdict) | Err(verdict)) =
+        Pass::new(datapath, frame, ingress, now).and_then(|pass| pass.run(ruling));
     match verdict {
         Verdict::Punt(punt) if !datapath.switch().port(ingress).may_punt(punt, now) => {
             DropReason::PuntLimit.into()
         }
         _ => verdict,
     }
+}
+
+/// Asks again if the rules changed while they were read.
+fn settle(datapath: &impl Datapath, rule: impl Fn() -> Ruling) -> Ruling {
+    const CHANGED: Ruling = Ruling::Drop(DropReason::Contended);
+    if !rules::are_in_force(datapath.switch()) {
+        return Ruling::NONE;
+    }
+    (0..ATTEMPTS).map(|_| rule()).find(|&ruling| ruling != CHANGED).unwrap_or(CHANGED)
 }
 
 /// Looks again for the destination of a unicast frame that [`process`] punted for want of a path.
@@ -66,20 +110,34 @@ impl<'a, D: Datapath, F: Frame> Pass<'a, D, F> {
         Ok(Self { datapath, frame, headers, ingress, state, now })
     }
 
-    fn run(self) -> Stage<Verdict> {
+    fn run(self, ruling: Ruling) -> Stage<Verdict> {
         let is_flood = self.headers.dst.is_group();
         if is_flood {
             self.divert_control()?;
+        }
+        let chosen = match ruling {
+            Ruling::Pass(chosen) => chosen,
+            Ruling::Punt(punt) => return Err(Verdict::Punt(punt)),
+            Ruling::Drop(reason) => return Err(reason.into()),
+        };
+        if is_flood && chosen.is_none() {
             self.filter_link_local()?;
         }
         self.admit(is_flood)?;
-        let verdict = if is_flood { Verdict::Flood } else { self.forward() };
-        self.learn(verdict)?;
-        Ok(verdict)
+        let verdict = match chosen {
+            Some(egress) => Verdict::Forward(egress),
+            None if is_flood => Verdict::Flood,
+            None => self.forward(),
+        };
+        match self.learn(verdict, is_flood) {
+            // No switch learns from this frame, so no route depends on where its source is.
+            Err(Refusal::Moved) if chosen.is_some() && !self.teaches(is_flood) => Ok(verdict),
+            learned => Ok(learned.map(|()| verdict)?),
+        }
     }
 
     fn divert_control(&self) -> Stage {
-        if !control::is_control(self.frame, &self.headers) {
+        if !control::is_control(self.frame, self.headers.dst) {
             return Ok(());
         }
         let trusted = self.datapath.switch().port(self.ingress).trusts_control.get() != 0;
@@ -145,10 +203,10 @@ impl<'a, D: Datapath, F: Frame> Pass<'a, D, F> {
     }
 
     /// Rules 1 and 2. A frame whose lesson cannot be recorded goes no further.
-    fn learn(&self, verdict: Verdict) -> Stage {
+    fn learn(&self, verdict: Verdict, is_flood: bool) -> Result<(), Refusal> {
         let Self { frame, headers, ingress: port, now, .. } = *self;
-        let (is_flood, from_host) = (verdict == Verdict::Flood, self.state == PortState::Edge);
-        if !from_host && !is_flood && !headers.is_reply(frame) {
+        let from_host = self.state == PortState::Edge;
+        if !from_host && !self.teaches(is_flood) {
             return Ok(());
         }
         let sighting = Sighting {
@@ -162,10 +220,15 @@ impl<'a, D: Datapath, F: Frame> Pass<'a, D, F> {
         for _ in 0..ATTEMPTS {
             match self.datapath.learn(sighting) {
                 Err(Refusal::Contended) => {}
-                outcome => return Ok(outcome?),
+                outcome => return outcome,
             }
         }
-        Err(Refusal::Contended.into())
+        Err(Refusal::Contended)
+    }
+
+    /// Whether the switches that get this frame from a neighbour learn from it.
+    fn teaches(&self, is_flood: bool) -> bool {
+        is_flood || self.headers.is_reply(self.frame)
     }
 
     fn leaves_fabric(&self, verdict: Verdict) -> bool {

@@ -6,6 +6,7 @@ use crate::{Instant, Limiter, Punt, Rate, Word};
 
 /// A port number, from 1 to 254.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize), serde(try_from = "u8"))]
 pub struct PortId(NonZeroU8);
 
 impl PortId {
@@ -33,6 +34,14 @@ impl PortId {
     /// The number, as an index into an array of 256.
     pub const fn index(self) -> usize {
         self.0.get() as usize
+    }
+}
+
+impl TryFrom<u8> for PortId {
+    type Error = &'static str;
+
+    fn try_from(number: u8) -> Result<Self, Self::Error> {
+        Self::new(number).ok_or("a port number is from 1 to 254")
     }
 }
 
@@ -81,7 +90,7 @@ pub struct Port {
     pub(crate) flood_interval: Word,
     pub(crate) floods: Limiter,
     pub(crate) new_hosts: Limiter,
-    punts: [Limiter; 7],
+    punts: [Limiter; 8],
     /// The control logic's session with the neighbour, kept here for the next agent to resume.
     pub session: [Word; 8],
 }
@@ -151,6 +160,7 @@ impl Port {
             Punt::Unknown => (4, const { Rate::new(1_000, 1_000) }),
             Punt::Moved => (5, const { Rate::new(2_000, 1_000) }),
             Punt::Early => (6, const { Rate::new(1_000, 100) }),
+            Punt::Controller => (7, const { Rate::new(10_000, 2_000) }),
         };
         self.punts[budget].admit(rate, now)
     }

@@ -4,7 +4,7 @@
 //! This holds no rule of its own. Whenever it names a port, the pipeline would have forwarded the
 //! frame there and written nothing, and the simulator checks that on every frame.
 
-use crate::{Datapath, Frame, Headers, Instant, Key, PortId, PortState, Table};
+use crate::{Datapath, Frame, Headers, Instant, Key, PortId, PortState, Table, rules};
 
 /// The port for a frame that needs nothing but forwarding, or `None` if the pipeline must decide.
 pub fn shortcut(
@@ -13,6 +13,9 @@ pub fn shortcut(
     ingress: PortId,
     now: Instant,
 ) -> Option<PortId> {
+    if rules::are_in_force(datapath.switch()) {
+        return None;
+    }
     let Headers { dst, src, .. } = Headers::of_plain_unicast(frame)?;
     let (switch, table) = (datapath.switch(), Table::new(datapath, now));
     let teaches_nothing = match switch.port(ingress).state() {

@@ -2,8 +2,11 @@
 
 use core::time::Duration;
 
+use crate::rules::{self, RuleMemory, Ruling};
 use crate::verifier::repeat;
-use crate::{Bucket, Key, Port, PortId, Refusal, Sighting, Timers, Word};
+use crate::{
+    Bucket, Frame, Instant, Key, Port, PortId, Refusal, Sighting, Timers, Verdict, Word, pipeline,
+};
 
 /// Where a data plane keeps its tables: BPF maps in the kernel, plain memory elsewhere.
 pub trait Datapath: Sized {
@@ -19,6 +22,19 @@ pub trait Datapath: Sized {
     /// Calls [`Sighting::learn`]. The kernel does so through a function that is verified apart.
     fn learn(&self, sighting: Sighting) -> Result<(), Refusal> {
         sighting.learn(self)
+    }
+
+    /// The rules, if there have ever been any.
+    fn rules(&self) -> Option<&RuleMemory>;
+
+    /// Calls [`rules::enforce`], which the kernel likewise has verified apart.
+    fn enforce(&self, frame: &impl Frame, ingress: PortId, now: Instant) -> Ruling {
+        rules::enforce(self, frame, ingress, &mut rules::Scratch::default(), || now)
+    }
+
+    /// Calls [`pipeline::decide`], likewise.
+    fn decide(&self, frame: &impl Frame, ingress: PortId, now: Instant, ruling: Ruling) -> Verdict {
+        pipeline::decide(self, frame, ingress, now, ruling)
     }
 }
 
@@ -50,7 +66,7 @@ pub struct Switch {
     timers: Word,
     pub(crate) buckets: Word,
     pub(crate) hash_seed: Word,
-    pub(crate) table_size: Word,
+    pub(crate) rules: Word,
     pub(crate) link_local_mask: Word,
     pub(crate) highest_port: Word,
     capturing: Word,
@@ -63,7 +79,8 @@ pub struct Switch {
     /// The latest stamp that the control logic has relayed, likewise.
     pub relayed: Word,
     configured_timers: Word,
-    _padding: [Word; 4],
+    pub(crate) table_size: Word,
+    _padding: [Word; 3],
     /// The likely port for each `ifindex % PORT_HINTS`, a byte each. So small, they share a page
     /// with the fields above and the first ports.
     port_hints: [Word; PORT_HINTS / 8],
@@ -77,6 +94,7 @@ impl Default for Switch {
             buckets: Word::default(),
             hash_seed: Word::default(),
             table_size: Word::default(),
+            rules: Word::default(),
             link_local_mask: Word::default(),
             highest_port: Word::default(),
             capturing: Word::default(),
@@ -101,7 +119,12 @@ impl Switch {
             self.buckets.set(settings.buckets().into());
         }
         self.link_local_mask.set(settings.link_local_mask.into());
-        self.configured_timers.set(settings.timers.to_bits());
+        self.set_timers(settings.timers);
+    }
+
+    /// Changes the lock time and the learn time, for the entries that exist too.
+    pub fn set_timers(&self, timers: Timers) {
+        self.configured_timers.set(timers.to_bits());
         self.allow_for_lag(Duration::ZERO, Duration::ZERO);
     }
 

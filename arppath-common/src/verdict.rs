@@ -35,8 +35,8 @@ impl Verdict {
             [1, port] => PortId::new(port).map(Self::Forward),
             [2, 0] => Some(Self::Flood),
             [3, 0] => Some(Self::Reflect),
-            [4, punt] => Punt::ALL.get(usize::from(punt)).copied().map(Self::Punt),
-            [5, reason] => DropReason::ALL.get(usize::from(reason)).copied().map(Self::Drop),
+            [4, punt] => Punt::ALL.into_iter().find(|&it| it as u8 == punt).map(Self::Punt),
+            [5, reason] => DropReason::from_code(reason).map(Self::Drop),
             _ => None,
         }
     }
@@ -66,10 +66,12 @@ pub enum Punt {
     Moved,
     /// The port is not open yet.
     Early,
+    /// A rule sends it to the controller.
+    Controller,
 }
 
 impl Punt {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 8] = [
         Self::Hello,
         Self::Control,
         Self::Carry,
@@ -77,6 +79,7 @@ impl Punt {
         Self::Unknown,
         Self::Moved,
         Self::Early,
+        Self::Controller,
     ];
 }
 
@@ -92,6 +95,12 @@ macro_rules! drop_reasons {
         impl DropReason {
             /// Every reason, in the order of `reason as u8`.
             pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            /// The inverse of `reason as u8`. It reads no table, which the verifier would follow.
+            pub const fn from_code(code: u8) -> Option<Self> {
+                $(if code == Self::$variant as u8 { return Some(Self::$variant); })*
+                None
+            }
 
             /// The name in counters and captures.
             pub const fn name(self) -> &'static str {
@@ -127,7 +136,7 @@ drop_reasons! {
     PortClosed = "port_closed",
     /// The source could not be recorded because the table is full.
     TableFull = "table_full",
-    /// Another core kept changing the source's entry.
+    /// Another core kept changing the source's entry, or the rules.
     Contended = "contended",
     /// The edge port has as many hosts as it may.
     HostLimit = "host_limit",
@@ -157,4 +166,16 @@ drop_reasons! {
     HostFlapping = "host_flapping",
     /// An offloaded batch that the agent cannot split, or a frame too long for it.
     TooBig = "too_big",
+    /// A rule denies it.
+    Rule = "rule",
+    /// It exceeds the rate of a rule's meter.
+    MeterRed = "meter_red",
+    /// A rule forwards it to a port that is down.
+    RulePortDown = "rule_port_down",
+    /// It hides what rules match on: too many headers, headers cut short, or overlapping fragments.
+    Unreadable = "unreadable",
+    /// A packet-in, while no controller is primary.
+    NoController = "no_controller",
+    /// A packet-in, while the controller is behind with earlier ones.
+    ControllerSlow = "controller_slow",
 }

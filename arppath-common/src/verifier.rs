@@ -14,21 +14,31 @@ pub fn opaque(value: u64) -> u64 {
 }
 
 /// Calls `body` with each number below `count`.
-#[cfg(not(target_arch = "bpf"))]
-pub(crate) fn repeat(count: u32, body: impl FnMut(u32)) {
-    (0..count).for_each(body);
+pub(crate) fn repeat(count: u32, mut body: impl FnMut(u32)) {
+    each_until(count, move |index| {
+        body(index);
+        false
+    });
 }
 
-/// Calls `body` with each number below `count`. The verifier checks the body once, where it would
-/// check a plain loop over 254 ports 254 times.
+/// Calls `body` until it returns false, and at most `limit` times.
+pub(crate) fn repeat_while(limit: u32, mut body: impl FnMut() -> bool) {
+    each_until(limit, move |_| !body());
+}
+
+#[cfg(not(target_arch = "bpf"))]
+fn each_until(count: u32, body: impl FnMut(u32) -> bool) {
+    let _ = (0..count).any(body);
+}
+
+/// The verifier checks the body once, where it would check a plain loop over 254 ports 254 times.
 #[cfg(target_arch = "bpf")]
-pub(crate) fn repeat<F: FnMut(u32)>(count: u32, mut body: F) {
+fn each_until<F: FnMut(u32) -> bool>(count: u32, mut body: F) {
     const BPF_LOOP: usize = 181;
     type Step<F> = extern "C" fn(u32, &mut F) -> i64;
 
-    extern "C" fn step<F: FnMut(u32)>(index: u32, body: &mut F) -> i64 {
-        body(index);
-        0
+    extern "C" fn step<F: FnMut(u32) -> bool>(index: u32, body: &mut F) -> i64 {
+        body(index).into()
     }
 
     // SAFETY: a BPF program calls a helper by its number, and this is `bpf_loop`'s signature.

@@ -7,11 +7,13 @@ pub struct Word(imp::Cell);
 
 impl Word {
     /// Reads the word.
+    #[inline]
     pub fn get(&self) -> u64 {
         imp::get(&self.0)
     }
 
     /// Overwrites the word.
+    #[inline]
     pub fn set(&self, value: u64) {
         imp::set(&self.0, value);
     }

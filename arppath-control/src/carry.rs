@@ -5,9 +5,13 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use arppath_common::{Datapath, DropReason, Headers, Key, Limiter, PortId, PortState, Rate};
+use arppath_common::control::is_control;
+use arppath_common::rules::Ruling;
+use arppath_common::{
+    Datapath, DropReason, Headers, Key, Limiter, PortId, PortState, Rate, pipeline,
+};
 
-use crate::message::{MAX_PIECE, MessageId, News};
+use crate::message::{MAX_PIECE, MessageId, News, Relayed};
 use crate::{Action, Control, Held};
 
 /// How many frames each port may have carried.
@@ -18,13 +22,16 @@ const MAX_PARTIAL: usize = 64;
 /// Enough pieces for the largest MTU.
 const MAX_PIECES: usize = 64;
 
+/// A Carry, and the port that it came on.
+type Piece = (PortId, Relayed);
+
 #[derive(Debug, Default)]
 pub(crate) struct Carry {
     limiters: BTreeMap<PortId, Limiter>,
     waiting: VecDeque<Vec<u8>>,
     waiting_bytes: usize,
     /// The pieces so far, by the identity of the first.
-    partial: VecDeque<(MessageId, Vec<Vec<u8>>)>,
+    partial: VecDeque<(MessageId, Vec<Option<Piece>>)>,
 }
 
 impl Carry {
@@ -61,21 +68,48 @@ impl<D: Datapath> Control<D> {
         count
     }
 
-    pub(crate) fn on_piece(&mut self, id: MessageId, index: u8, count: u8, piece: Vec<u8>) {
-        let first = MessageId { stamp: id.stamp.wrapping_sub(index.into()), ..id };
+    /// A frame goes no further until all its pieces are here, and the rules have seen it.
+    pub(crate) fn on_piece(&mut self, port: PortId, relayed: Relayed) {
+        let News::Carry { index, count, .. } = relayed.news else { return };
+        let first = MessageId { stamp: relayed.id.stamp.wrapping_sub(index.into()), ..relayed.id };
         let partial = &mut self.carry.partial;
         let known =
             partial.iter().position(|(id, _)| *id == first).and_then(|at| partial.remove(at));
         let mut pieces =
-            known.map_or_else(|| vec![Vec::new(); MAX_PIECES.min(count.into())], |known| known.1);
+            known.map_or_else(|| vec![None; MAX_PIECES.min(count.into())], |known| known.1);
         if let Some(place) = pieces.get_mut(usize::from(index)) {
-            *place = piece;
+            *place = Some((port, relayed));
         }
-        if pieces.iter().any(Vec::is_empty) {
+        if pieces.iter().any(Option::is_none) {
             partial.push_front((first, pieces));
             partial.truncate(MAX_PARTIAL);
         } else if pieces.len() == usize::from(count) {
-            self.deliver(&pieces.concat(), None);
+            self.on_carried(port, &pieces.into_iter().flatten().collect::<Vec<_>>());
+        }
+    }
+
+    fn on_carried(&mut self, ingress: PortId, pieces: &[Piece]) {
+        let bytes = |(_, relayed): &Piece| match &relayed.news {
+            News::Carry { piece, .. } => piece.clone(),
+            _ => Vec::new(),
+        };
+        let held = Held { ingress, frame: pieces.iter().flat_map(bytes).collect() };
+        let frame = held.frame.as_slice();
+        // No rule looks at a control frame, and no host is meant to get one.
+        if Headers::parse(&frame).is_ok_and(|headers| is_control(&frame, headers.dst)) {
+            return self.discard(held, DropReason::ControlRefused);
+        }
+        match pipeline::rule_on(&self.datapath, &frame, ingress, self.now) {
+            Ruling::Pass(None) => {
+                pieces.iter().for_each(|(port, piece)| self.pass_on(*port, piece));
+                self.deliver(frame, None);
+            }
+            Ruling::Pass(Some(egress)) if self.state(egress) == PortState::Fabric => {
+                pieces.iter().for_each(|(port, piece)| self.relay(*port, &[egress], piece));
+            }
+            Ruling::Pass(Some(egress)) => self.actions.push_back(Action::Send(egress, held.frame)),
+            Ruling::Punt(_) => self.actions.push_back(Action::PacketIn(ingress, held.frame)),
+            Ruling::Drop(reason) => self.discard(held, reason),
         }
     }
 

@@ -139,12 +139,16 @@ impl<D: Datapath> Control<D> {
                 let news = News::List(Verb::Announce, self.on_announce(port, relayed.id, keys));
                 self.pass_on_routes(port, Relayed { news, ..relayed });
             }
+            News::Carry { .. } => {
+                self.note_for_next_agent(relayed.id);
+                self.on_piece(port, relayed);
+            }
             _ => self.on_flooded(port, relayed),
         }
         Ok(())
     }
 
-    fn pass_on(&mut self, ingress: PortId, relayed: &Relayed) {
+    pub(crate) fn pass_on(&mut self, ingress: PortId, relayed: &Relayed) {
         self.note_for_next_agent(relayed.id);
         let onward = self.ports_in(PortState::Fabric);
         self.relay(ingress, &onward, relayed);
@@ -164,11 +168,10 @@ impl<D: Datapath> Control<D> {
         self.pass_on(port, &relayed);
         match relayed.news {
             News::List(verb, keys) => self.on_list(relayed.id, verb, &keys),
-            News::Carry { index, count, piece } => self.on_piece(relayed.id, index, count, piece),
             News::Lag(lag) => self.on_lag(lag),
             News::Doubt(hosts) => self.on_doubt(&hosts),
             News::Fail { neighbor, nonce } if neighbor == self.id => self.on_fail(nonce),
-            News::Fail { .. } | News::Probe(_) => {}
+            News::Carry { .. } | News::Fail { .. } | News::Probe(_) => {}
         }
     }
 

@@ -61,16 +61,21 @@ impl Hold {
 }
 
 impl<D: Datapath> Control<D> {
-    /// Runs a frame through the whole pipeline, now that its port or its source is in order.
-    /// A flood that must overrule other switches' locks is carried.
-    pub(crate) fn process(&mut self, held: Held, carry_flood: bool) {
-        let frame = held.frame.as_slice();
-        let verdict = pipeline::process(&self.datapath, &frame, held.ingress, self.now);
+    /// Runs a frame through the whole pipeline, now that its port is open.
+    pub(crate) fn process(&mut self, held: Held) {
+        let verdict =
+            pipeline::process(&self.datapath, &held.frame.as_slice(), held.ingress, self.now);
         self.claim(held.source());
-        match verdict {
-            Verdict::Flood if carry_flood => self.carry(held),
-            verdict => self.execute(held, verdict),
-        }
+        self.execute(held, verdict);
+    }
+
+    /// Runs a frame again, now that its source has moved here. A flood must overrule other
+    /// switches' locks, and so is carried.
+    pub(crate) fn process_moved(&mut self, held: Held) {
+        let verdict =
+            pipeline::process_again(&self.datapath, &held.frame.as_slice(), held.ingress, self.now);
+        self.claim(held.source());
+        if verdict == Verdict::Flood { self.carry(held) } else { self.execute(held, verdict) }
     }
 
     fn execute(&mut self, held: Held, verdict: Verdict) {
@@ -84,6 +89,9 @@ impl<D: Datapath> Control<D> {
             ),
             Verdict::Punt(punt @ (Punt::Broken | Punt::Unknown)) => self.hold(held, punt),
             Verdict::Punt(Punt::Moved) => self.on_moved(held),
+            Verdict::Punt(Punt::Controller) => {
+                self.actions.push_back(Action::PacketIn(held.ingress, held.frame))
+            }
             Verdict::Drop(reason) => self.discard(held, reason),
             Verdict::Punt(_) | Verdict::Reflect => self.discard(held, DropReason::PortClosed),
         }
@@ -134,8 +142,7 @@ impl<D: Datapath> Control<D> {
         }
         let frames = self.hold.take_frames(key);
         if let Some(search) = self.hold.searches.remove(&key).filter(|_| !frames.is_empty()) {
-            self.repair.stats.repaired += 1;
-            self.repair.stats.repair_time += self.now - search.started;
+            self.repair.stats.count_repair(self.now - search.started);
         }
         frames.into_iter().for_each(|held| self.on_miss(held));
     }

@@ -58,6 +58,8 @@ pub enum Action {
     Send(PortId, Vec<u8>),
     /// Count a frame from this port as dropped.
     Drop(PortId, Vec<u8>, DropReason),
+    /// Hand the controller a frame from this port.
+    PacketIn(PortId, Vec<u8>),
     /// Report a port's new status.
     Status(PortId, Status),
 }
@@ -168,6 +170,7 @@ impl<D: Datapath> Control<D> {
             Punt::Broken | Punt::Unknown => self.on_miss(held),
             Punt::Moved => self.on_moved(held),
             Punt::Early => self.on_early(held),
+            Punt::Controller => self.actions.push_back(Action::PacketIn(ingress, held.frame)),
         }
     }
 

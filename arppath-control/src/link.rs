@@ -113,6 +113,10 @@ impl Link {
         }
     }
 
+    pub(crate) fn set_interval(&mut self, interval: Duration, now: Instant) {
+        (self.interval, self.next_round) = (interval, self.next_round.min(now + interval));
+    }
+
     pub(crate) fn nonce(&self) -> u64 {
         self.nonce
     }

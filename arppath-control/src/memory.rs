@@ -1,7 +1,8 @@
 //! A data plane's tables in plain memory.
 
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 
+use arppath_common::rules::RuleMemory;
 use arppath_common::{Bucket, Datapath, Key, Settings, Switch};
 
 /// Tables for a switch that runs outside the kernel.
@@ -9,6 +10,7 @@ use arppath_common::{Bucket, Datapath, Key, Settings, Switch};
 pub struct Memory {
     switch: Box<Switch>,
     buckets: Vec<Bucket>,
+    rules: OnceLock<Box<RuleMemory>>,
     new_hosts: Mutex<Vec<Key>>,
 }
 
@@ -18,7 +20,13 @@ impl Memory {
         let switch = Box::<Switch>::default();
         switch.configure(settings, hash_seed);
         let buckets = (0..settings.buckets()).map(|_| Bucket::default()).collect();
-        Self { switch, buckets, new_hosts: Mutex::default() }
+        Self { switch, buckets, rules: OnceLock::new(), new_hosts: Mutex::default() }
+    }
+
+    /// The memory for rules, which the first call allocates.
+    pub fn rule_memory(&self) -> &RuleMemory {
+        // SAFETY: a `RuleMemory` is all atomics, and zeros are its empty state.
+        self.rules.get_or_init(|| unsafe { Box::new_zeroed().assume_init() })
     }
 
     /// Whether any notice of a new host is waiting.
@@ -39,6 +47,10 @@ impl Datapath for Memory {
 
     fn bucket(&self, index: u32) -> Option<&Bucket> {
         self.buckets.get(index as usize)
+    }
+
+    fn rules(&self) -> Option<&RuleMemory> {
+        self.rules.get().map(Box::as_ref)
     }
 
     fn notify_new_host(&self, key: Key) {

@@ -65,7 +65,7 @@ impl<D: Datapath> Control<D> {
                 Ok(()) if was_contested && held.destination().mac().is_group() => {
                     self.discard(held, DropReason::LostRace)
                 }
-                Ok(()) => self.process(held, true),
+                Ok(()) => self.process_moved(held),
             }
         }
     }

@@ -67,6 +67,12 @@ impl<D: Datapath> Control<D> {
         }
     }
 
+    /// Changes the time between Hellos.
+    pub fn set_hello_interval(&mut self, interval: Duration, now: Instant) {
+        self.config.hello_interval = interval;
+        self.links.values_mut().for_each(|link| link.set_interval(interval, now));
+    }
+
     /// What a port has found on its other end.
     pub fn status(&self, port: PortId) -> Option<Status> {
         self.links.get(&port).map(|link| link.status)
@@ -123,7 +129,7 @@ impl<D: Datapath> Control<D> {
                 self.early.extract_if(.., |early| early.1.ingress == port).collect::<Vec<_>>()
             {
                 if status == Status::Edge && self.now - at < EARLY_PATIENCE {
-                    self.process(held, false);
+                    self.process(held);
                 } else {
                     self.discard(held, DropReason::PortClosed);
                 }
@@ -222,7 +228,7 @@ impl<D: Datapath> Control<D> {
             link.on_data(now);
             link.status
         }) {
-            Status::Edge => self.process(held, false),
+            Status::Edge => self.process(held),
             Status::Listening if self.early.len() < MAX_EARLY => self.early.push((now, held)),
             _ => self.discard(held, DropReason::PortClosed),
         }

@@ -33,12 +33,27 @@ pub struct RepairStats {
     pub repaired: u64,
     /// The time that those frames waited, added up by destination.
     pub repair_time: Duration,
+    /// How many of those waits were within each of [`RepairStats::WAITS`].
+    pub repaired_within: [u64; 8],
     /// Frames sent to every edge port inside control frames.
     pub carried: u64,
     /// Hosts that moved here.
     pub moved: u64,
     /// Routes that led in a circle.
     pub loops_broken: u64,
+}
+
+impl RepairStats {
+    /// The bounds of a histogram of the time that frames wait for a path, in milliseconds.
+    pub const WAITS: [u64; 8] = [1, 2, 5, 10, 20, 50, 100, 200];
+
+    pub(crate) fn count_repair(&mut self, wait: Duration) {
+        self.repaired += 1;
+        self.repair_time += wait;
+        for (count, bound) in self.repaired_within.iter_mut().zip(Self::WAITS) {
+            *count += u64::from(wait <= Duration::from_millis(bound));
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -115,6 +130,27 @@ impl<D: Datapath> Control<D> {
     pub(crate) fn reroute(&self, key: Key, change: impl Fn(Entry) -> Option<Route>) -> bool {
         self.update(key, |entry| Ok(change(entry).unwrap_or(entry.route)))
             .is_ok_and(|route| route != Route::NONE)
+    }
+
+    /// Points an address at a neighbour, on a controller's word, and sends on the frames that wait
+    /// for it. It does nothing for a port with no neighbour, or for one of this switch's own hosts.
+    pub fn set_path(&mut self, key: Key, port: PortId, now: Instant) {
+        self.now = now;
+        if self.state(port) == PortState::Fabric && self.host_port(key).is_none() {
+            self.reroute(key, |entry| {
+                Some(entry.succeeded_by(Route::via(port, Cause::Announce, now)).confirmed())
+            });
+            self.release(key);
+        }
+    }
+
+    /// Forgets the path to an address, so that the next frame for it starts a repair.
+    pub fn forget_path(&mut self, key: Key, now: Instant) {
+        self.now = now;
+        if self.host_port(key).is_some() {
+            self.repair.queue(Verb::Withdraw, key);
+        }
+        self.break_route(key, |_| true);
     }
 
     /// Marks a route as broken if `is_wrong`. The mark stays a while, since neighbours may still

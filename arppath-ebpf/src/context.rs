@@ -1,13 +1,16 @@
 //! What XDP and tc have in common.
 
+use core::mem::MaybeUninit;
+
 use arppath_common::verifier::opaque;
 use arppath_common::{DropReason, Frame, PortId, Punt, Switch};
 use aya_ebpf::EbpfContext;
 
 use crate::Arrival;
+use crate::stages::Stages;
 
 /// One of the kernel's hooks, with a frame in hand.
-pub trait Hook: EbpfContext + Sized {
+pub trait Hook: EbpfContext + Stages + Sized {
     /// What the program returns.
     type Action;
     const DROP: Self::Action;
@@ -23,23 +26,20 @@ pub trait Hook: EbpfContext + Sized {
         self.head(len)
     }
 
-    /// Copies the first `len` bytes, which may lie in several buffers.
+    /// Copies `len` bytes from `offset`, which may lie in several buffers.
     ///
     /// # Safety
     /// `to` must have room for them.
-    unsafe fn copy(&self, to: *mut u8, len: u32) -> bool;
+    unsafe fn copy(&self, offset: u32, to: *mut u8, len: u32) -> bool;
 
     /// The segment size and the VLAN tag that the kernel holds apart from the bytes.
     fn offloads(&self) -> (u32, u32) {
         (0, 0)
     }
 
-    /// Calls [`ring::push`](crate::ring::push) through a global function, which is verified once.
-    fn push(&self, ring: u32, port: u16, verdict: u16) -> bool;
-
     fn make_echo_reply(&self) -> Result<(), DropReason>;
     fn redirect(switch: &Switch, egress: PortId) -> Result<Self::Action, DropReason>;
-    fn flood(arrival: &mut Arrival<Self>) -> Self::Action;
+    fn flood(&self, ingress: PortId) -> Self::Action;
     fn punt(arrival: &Arrival<Self>, punt: Punt) -> Result<Self::Action, DropReason>;
 }
 
@@ -64,6 +64,47 @@ impl Packet {
 impl Frame for Packet {
     fn size(&self) -> usize {
         self.len
+    }
+
+    fn u16_at(&self, offset: usize) -> Option<u16> {
+        self.read(offset).map(u16::from_be)
+    }
+
+    fn u32_at(&self, offset: usize) -> Option<u32> {
+        self.read(offset).map(u32::from_be)
+    }
+
+    fn u64_at(&self, offset: usize) -> Option<u64> {
+        self.read(offset).map(u64::from_be)
+    }
+}
+
+/// A frame that can be read to its end. A sender chooses how far in the ports are, and the kernel
+/// chooses how much is directly readable.
+pub struct Whole<'a, H> {
+    pub hook: &'a H,
+    pub len: usize,
+}
+
+impl<H: Hook> Whole<'_, H> {
+    fn read<T>(&self, offset: usize) -> Option<T> {
+        let mut value = MaybeUninit::<T>::uninit();
+        // SAFETY: `value` has room, and is an integer that the copy fills.
+        unsafe {
+            self.hook
+                .copy(offset as u32, value.as_mut_ptr().cast(), size_of::<T>() as u32)
+                .then(|| value.assume_init())
+        }
+    }
+}
+
+impl<H: Hook> Frame for Whole<'_, H> {
+    fn size(&self) -> usize {
+        self.len
+    }
+
+    fn segment_size(&self) -> usize {
+        self.hook.offloads().0 as usize
     }
 
     fn u16_at(&self, offset: usize) -> Option<u16> {

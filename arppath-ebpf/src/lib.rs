@@ -5,23 +5,24 @@
 mod context;
 mod maps;
 mod ring;
+mod stages;
 mod tc;
 mod xdp;
 
 use arppath_common::{
-    Counters, Datapath, DropReason, Frame, Instant, PortId, Verdict, pipeline, shortcut,
+    Counters, Datapath, DropReason, Instant, PortId, Verdict, pipeline, shortcut,
 };
 use aya_ebpf::helpers::bpf_ktime_get_coarse_ns;
 use aya_log_ebpf::debug;
 use aya_log_ebpf::macro_support::{Level, level_enabled};
 
-use crate::context::Hook;
+use crate::context::{Hook, Whole};
 use crate::maps::Maps;
 
 /// A frame that has arrived on one of the switch's ports.
 struct Arrival<'a, H> {
     hook: &'a H,
-    maps: Maps,
+    maps: Maps<'a, H>,
     counters: &'a mut Counters,
     ingress: PortId,
     len: usize,
@@ -29,17 +30,17 @@ struct Arrival<'a, H> {
 
 impl<'a, H: Hook> Arrival<'a, H> {
     fn new(hook: &'a H) -> Option<Self> {
-        let maps = Maps::get()?;
+        let maps = Maps::get(hook)?;
         let ingress = maps.switch().port_of(hook.ifindex())?;
         Some(Self { hook, maps, counters: maps::counters()?, ingress, len: hook.len() })
     }
 
     /// Runs the pipeline, has the hook carry out the verdict, and keeps the books.
     fn run(mut self) -> H::Action {
-        let frame = self.hook.frame(self.len);
+        let frame = Whole { hook: self.hook, len: self.len };
         let verdict = pipeline::process(&self.maps, &frame, self.ingress, now());
 
-        self.counters.received(self.ingress, frame.size());
+        self.counters.received(self.ingress, self.len);
         if self.maps.switch().is_capturing() {
             ring::capture(&self, verdict);
         }
@@ -63,7 +64,7 @@ impl<'a, H: Hook> Arrival<'a, H> {
         let egress = match verdict {
             Verdict::Forward(egress) => egress,
             Verdict::Reflect => self.hook.make_echo_reply().map(|()| self.ingress)?,
-            Verdict::Flood => return Ok(H::flood(self)),
+            Verdict::Flood => return Ok(self.hook.flood(self.ingress)),
             Verdict::Punt(punt) => return H::punt(self, punt),
             Verdict::Drop(reason) => return Err(reason),
         };
@@ -82,7 +83,7 @@ fn handle<H: Hook>(hook: &H) -> H::Action {
 }
 
 fn take_shortcut<H: Hook>(hook: &H) -> Option<H::Action> {
-    let (now, len, maps) = (now(), hook.len(), Maps::get()?);
+    let (now, len, maps) = (now(), hook.len(), Maps::get(hook)?);
     let switch = maps.switch();
     if switch.is_capturing() || level_enabled(Level::Debug) {
         return None;

@@ -1,10 +1,18 @@
 //! The BPF maps. The agent sizes `TABLE`, and maps it and `SWITCH` into its own memory.
 
-use arppath_common::layout::QUEUES_PER_PORT;
-use arppath_common::{Bucket, Counters, Datapath, FloodOrder, Key, Refusal, Sighting, Switch};
+use arppath_common::layout::{QUEUES_PER_PORT, RuleWords};
+use arppath_common::rules::{RuleMemory, Ruling, Scratch};
+use arppath_common::{
+    Bucket, Counters, Datapath, DropReason, FloodOrder, Frame, Instant, Key, PortId, Refusal,
+    Sighting, Switch, Verdict,
+};
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
-use aya_ebpf::macros::map;
+use aya_ebpf::btf_maps::{self, ArrayOfMaps};
+use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, DevMap, PerCpuArray, ProgramArray, RingBuf, XskMap};
+
+use crate::context::Hook;
+use crate::stages::LEARNED;
 
 #[map]
 static SWITCH: Array<Switch> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -12,11 +20,19 @@ static SWITCH: Array<Switch> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static TABLE: Array<Bucket> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
+/// Empty until the first rule, so that a switch with none does not pay for the memory.
+#[btf_map]
+static RULES: ArrayOfMaps<btf_maps::Array<RuleWords, 1, { BPF_F_MMAPABLE as usize }>, 1> =
+    ArrayOfMaps::new();
+
 #[map]
 static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]
 static FLOOD_ORDER: PerCpuArray<FloodOrder> = PerCpuArray::with_max_entries(1, 0);
+
+#[map]
+static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(1, 0);
 
 /// Hello and repair frames that take no AF_XDP socket. Data never competes for this space.
 #[map]
@@ -41,18 +57,35 @@ pub static SOCKETS: XskMap = XskMap::with_max_entries(256 * QUEUES_PER_PORT, 0);
 #[map]
 pub static GATE: ProgramArray = ProgramArray::with_max_entries(1, 0);
 
-/// The maps, as the pipeline sees them.
-pub struct Maps(&'static Switch);
+/// The maps, as the pipeline sees them, and the hook whose frame it works on.
+pub struct Maps<'a, H> {
+    switch: &'static Switch,
+    hook: &'a H,
+}
 
-impl Maps {
-    pub fn get() -> Option<Self> {
-        SWITCH.get(0).map(Self)
+impl<'a, H> Maps<'a, H> {
+    pub fn get(hook: &'a H) -> Option<Self> {
+        SWITCH.get(0).map(|switch| Self { switch, hook })
     }
 }
 
-impl Datapath for Maps {
+impl<H: Hook> Datapath for Maps<'_, H> {
     fn switch(&self) -> &Switch {
-        self.0
+        self.switch
+    }
+
+    fn rules(&self) -> Option<&RuleMemory> {
+        // SAFETY: the words are a `RuleMemory`, which is all atomics and so valid with any bits.
+        RULES.get_value_ptr_mut(0, &0).map(|words| unsafe { &*words.cast() })
+    }
+
+    fn enforce(&self, _: &impl Frame, ingress: PortId, _: Instant) -> Ruling {
+        Ruling::from_code(self.hook.enforce(ingress.get().into()) as u16)
+    }
+
+    fn decide(&self, _: &impl Frame, ingress: PortId, now: Instant, ruling: Ruling) -> Verdict {
+        let code = self.hook.decide(ingress.get().into(), now.nanos(), ruling.code().into());
+        Verdict::from_code(code as u16).unwrap_or(DropReason::PortClosed.into())
     }
 
     fn bucket(&self, index: u32) -> Option<&Bucket> {
@@ -65,8 +98,8 @@ impl Datapath for Maps {
 
     fn learn(&self, sighting: Sighting) -> Result<(), Refusal> {
         let [first, second, third] = sighting.to_words();
-        match arppath_learn(first, second, third) {
-            0 => Ok(()),
+        match self.hook.learn(first, second, third) {
+            LEARNED => Ok(()),
             code if code == Refusal::LostRace as u32 => Err(Refusal::LostRace),
             code if code == Refusal::Moved as u32 => Err(Refusal::Moved),
             code if code == Refusal::HostLimit as u32 => Err(Refusal::HostLimit),
@@ -74,17 +107,6 @@ impl Datapath for Maps {
             _ => Err(Refusal::TableFull),
         }
     }
-}
-
-/// A global function, which the verifier checks once and not on every path that leads to it.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn arppath_learn(first: u64, second: u64, third: u64) -> u32 {
-    let outcome = match Maps::get().zip(Sighting::from_words([first, second, third])) {
-        Some((maps, sighting)) => sighting.learn(&maps),
-        None => Err(Refusal::TableFull),
-    };
-    outcome.err().map_or(0, |refusal| refusal as u32)
 }
 
 pub fn counters<'a>() -> Option<&'a mut Counters> {
@@ -95,4 +117,9 @@ pub fn counters<'a>() -> Option<&'a mut Counters> {
 pub fn flood_order<'a>() -> Option<&'a mut FloodOrder> {
     // SAFETY: as in `counters`.
     FLOOD_ORDER.get_ptr_mut(0).map(|order| unsafe { &mut *order })
+}
+
+pub fn scratch<'a>() -> Option<&'a mut Scratch> {
+    // SAFETY: as in `counters`.
+    SCRATCH.get_ptr_mut(0).map(|scratch| unsafe { &mut *scratch })
 }

@@ -28,13 +28,17 @@ pub fn punt(arrival: &Arrival<impl Hook>, punt: Punt) -> Result<(), DropReason> 
     if arrival.len > MAX_PUNT_LEN {
         return Err(DropReason::TooBig);
     }
-    let pushed = arrival.hook.push(ring, arrival.ingress.get().into(), Verdict::Punt(punt).code());
-    if pushed { Ok(()) } else { Err(DropReason::PuntQueueFull) }
+    let pushed = arrival.hook.push(
+        ring.into(),
+        arrival.ingress.get().into(),
+        Verdict::Punt(punt).code().into(),
+    );
+    if pushed != 0 { Ok(()) } else { Err(DropReason::PuntQueueFull) }
 }
 
 /// A slow reader loses records, as with tcpdump.
 pub fn capture(arrival: &Arrival<impl Hook>, verdict: Verdict) {
-    arrival.hook.push(CAPTURE, arrival.ingress.get().into(), verdict.code());
+    arrival.hook.push(CAPTURE.into(), arrival.ingress.get().into(), verdict.code().into());
 }
 
 pub fn new_host(key: Key) {
@@ -87,7 +91,7 @@ fn push_sized<const N: usize>(hook: &impl Hook, ring: &RingBuf, record: Record) 
     // SAFETY: `framed` is reserved, with room for the record and `N` bytes.
     let copied = unsafe {
         (&raw mut (*framed).record).write(record);
-        last < N as u64 && hook.copy((&raw mut (*framed).frame).cast(), last as u32 + 1)
+        last < N as u64 && hook.copy(0, (&raw mut (*framed).frame).cast(), last as u32 + 1)
     };
     if copied {
         entry.submit(0)

@@ -2,14 +2,13 @@
 
 use arppath_common::control::{KIND_AT, kind};
 use arppath_common::{Datapath, DropReason, Headers, PortId, Punt, Switch, pipeline};
-use aya_ebpf::bindings::__sk_buff;
-use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_STOLEN, TC_ACT_UNSPEC};
+use aya_ebpf::bindings::{__sk_buff, TC_ACT_SHOT, TC_ACT_STOLEN, TC_ACT_UNSPEC};
 use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_redirect, bpf_skb_load_bytes};
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 
 use crate::context::{Hook, Packet};
-use crate::maps::{self, GATE};
+use crate::maps::{self, GATE, Maps};
 use crate::{Arrival, handle, now, ring};
 
 #[classifier]
@@ -21,10 +20,10 @@ fn arppath_tc(context: TcContext) -> i32 {
 /// checks all the same, since a killed agent's two programs are detached one after the other.
 #[classifier]
 fn arppath_flood(context: TcContext) -> i32 {
-    let Some(mut arrival) = Arrival::new(&context) else { return TC_ACT_SHOT };
+    let Some(arrival) = Arrival::new(&context) else { return TC_ACT_SHOT };
     let frame = context.frame(arrival.len);
     if pipeline::has_won_race(&arrival.maps, &frame, arrival.ingress, now()) {
-        Hook::flood(&mut arrival)
+        context.flood(arrival.ingress)
     } else {
         TC_ACT_SHOT
     }
@@ -39,10 +38,25 @@ fn arppath_gate(context: TcContext) -> i32 {
     TC_ACT_UNSPEC
 }
 
+/// Sends a flood's copies. A global function, like those in [`stages`](crate::stages).
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn arppath_tc_push(context: *mut __sk_buff, ring: u32, port: u16, verdict: u16) -> u32 {
-    ring::push(&TcContext::new(context), ring, port, verdict).into()
+extern "C" fn arppath_copy(context: *mut __sk_buff, ingress: u64) -> u32 {
+    copy_to_ports(&TcContext::new(context), ingress as u8).is_some().into()
+}
+
+fn copy_to_ports(hook: &TcContext, ingress: u8) -> Option<()> {
+    let (maps, counters, len) = (Maps::get(hook)?, maps::counters()?, Hook::len(hook));
+    let switch = maps.switch();
+    // SAFETY: the helper has no preconditions.
+    let random = || unsafe { bpf_get_prandom_u32() };
+    maps::flood_order()?.flood(switch, PortId::new(ingress)?, random, |egress| {
+        match hook.clone_redirect(switch.port(egress).ifindex(), 0) {
+            Ok(()) => counters.sent(egress, len),
+            Err(_) => counters.dropped(egress, len, DropReason::SendFailed),
+        }
+    });
+    Some(())
 }
 
 impl Hook for TcContext {
@@ -73,9 +87,9 @@ impl Hook for TcContext {
         self.head(len)
     }
 
-    unsafe fn copy(&self, to: *mut u8, len: u32) -> bool {
+    unsafe fn copy(&self, offset: u32, to: *mut u8, len: u32) -> bool {
         // SAFETY: the caller gives room for `len` bytes.
-        unsafe { bpf_skb_load_bytes(self.skb.skb.cast(), 0, to.cast(), len) == 0 }
+        unsafe { bpf_skb_load_bytes(self.skb.skb.cast(), offset, to.cast(), len) == 0 }
     }
 
     fn offloads(&self) -> (u32, u32) {
@@ -83,10 +97,6 @@ impl Hook for TcContext {
         let skb = unsafe { &*self.skb.skb };
         let tag = (u32::from(u16::from_be(skb.vlan_proto as u16)) << 16) | skb.vlan_tci;
         (skb.gso_size, if skb.vlan_present == 0 { 0 } else { tag })
-    }
-
-    fn push(&self, ring: u32, port: u16, verdict: u16) -> bool {
-        arppath_tc_push(self.skb.skb, ring, port, verdict) != 0
     }
 
     fn make_echo_reply(&self) -> Result<(), DropReason> {
@@ -98,18 +108,8 @@ impl Hook for TcContext {
         Ok(unsafe { bpf_redirect(switch.port(egress).ifindex(), 0) } as i32)
     }
 
-    fn flood(arrival: &mut Arrival<Self>) -> i32 {
-        let Some(order) = maps::flood_order() else { return TC_ACT_SHOT };
-        let Arrival { hook, ingress, len, .. } = *arrival;
-        let (switch, counters) = (arrival.maps.switch(), &mut *arrival.counters);
-        // SAFETY: the helper has no preconditions.
-        let random = || unsafe { bpf_get_prandom_u32() };
-        order.flood(switch, ingress, random, |egress| {
-            match hook.clone_redirect(switch.port(egress).ifindex(), 0) {
-                Ok(()) => counters.sent(egress, len),
-                Err(_) => counters.dropped(egress, len, DropReason::SendFailed),
-            }
-        });
+    fn flood(&self, ingress: PortId) -> i32 {
+        arppath_copy(self.skb.skb, ingress.get().into());
         TC_ACT_STOLEN
     }
 

@@ -4,7 +4,6 @@ use arppath_common::control::{KIND_AT, kind};
 use arppath_common::layout::QUEUES_PER_PORT;
 use arppath_common::{DropReason, PortId, Punt, Switch};
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
-use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::helpers::{bpf_xdp_get_buff_len, bpf_xdp_load_bytes, bpf_xdp_store_bytes};
 use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
@@ -16,12 +15,6 @@ use crate::{Arrival, handle, ring};
 #[xdp(frags)]
 fn arppath_xdp(context: XdpContext) -> u32 {
     handle(&context)
-}
-
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn arppath_xdp_push(context: *mut xdp_md, ring: u32, port: u16, verdict: u16) -> u32 {
-    ring::push(&XdpContext::new(context), ring, port, verdict).into()
 }
 
 impl Hook for XdpContext {
@@ -41,13 +34,9 @@ impl Hook for XdpContext {
         Packet { start: self.data(), end: self.data_end(), len }
     }
 
-    unsafe fn copy(&self, to: *mut u8, len: u32) -> bool {
+    unsafe fn copy(&self, offset: u32, to: *mut u8, len: u32) -> bool {
         // SAFETY: the caller gives room for `len` bytes.
-        unsafe { bpf_xdp_load_bytes(self.ctx, 0, to.cast(), len) == 0 }
-    }
-
-    fn push(&self, ring: u32, port: u16, verdict: u16) -> bool {
-        arppath_xdp_push(self.ctx, ring, port, verdict) != 0
+        unsafe { bpf_xdp_load_bytes(self.ctx, offset, to.cast(), len) == 0 }
     }
 
     fn make_echo_reply(&self) -> Result<(), DropReason> {
@@ -64,7 +53,7 @@ impl Hook for XdpContext {
 
     /// `arppath_flood` makes the copies. A devmap broadcast has a fixed order, cannot skip a
     /// closed port, and loses multi-buffer frames.
-    fn flood(_: &mut Arrival<Self>) -> u32 {
+    fn flood(&self, _: PortId) -> u32 {
         XDP_PASS
     }
 

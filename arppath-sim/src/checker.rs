@@ -163,7 +163,7 @@ impl World<'_> {
     /// The pipeline has run, and may have changed the route to the frame's source.
     pub(crate) fn check_pipeline(&mut self, at: End, frame: &[u8], verdict: Verdict) {
         let Ok(headers) = Headers::parse(&frame) else { return };
-        if control::is_control(&frame, &headers) {
+        if control::is_control(&frame, headers.dst) {
             return;
         }
         self.trace_frame(frame, |it| format!("{}: {verdict:?}", it.name(at)));

@@ -258,6 +258,7 @@ impl World<'_> {
                     });
                     *self.report.drops.entry(reason.name()).or_default() += 1;
                 }
+                Action::PacketIn(..) => {}
                 Action::Status(port, status) => self
                     .trace(|it| format!("{} is {}", it.name(End { switch, port }), status.name())),
             }

@@ -1,5 +1,6 @@
 //! Broken rules, which show that the checker notices them.
 
+use arppath_common::rules::RuleMemory;
 use arppath_common::{Bucket, Cause, Datapath, Key, Refusal, Route, Sighting, Switch, Table};
 use arppath_control::Memory;
 
@@ -26,6 +27,10 @@ impl Datapath for Tables {
 
     fn bucket(&self, index: u32) -> Option<&Bucket> {
         self.memory.bucket(index)
+    }
+
+    fn rules(&self) -> Option<&RuleMemory> {
+        self.memory.rules()
     }
 
     fn notify_new_host(&self, key: Key) {

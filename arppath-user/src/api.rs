@@ -8,6 +8,7 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use arppath_rules::{Listed, Script};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -33,6 +34,14 @@ pub(crate) enum Request {
     AddPort(PortSpec),
     /// By number or by interface.
     RemovePort(String),
+    /// One row, of text.
+    Metrics,
+    /// This and the next three give one [`RulesRow`].
+    Rules,
+    AddRule(String),
+    /// Each by number or by its words.
+    RemoveRules(Vec<String>),
+    ApplyRules(Script),
     /// Rows of [`Captured`], until the client hangs up. The first is null, and marks the start.
     Capture,
 }
@@ -100,6 +109,14 @@ pub(crate) struct CountersRow {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct RulesRow {
+    /// The number of the rule that was added.
+    pub(crate) id: Option<u32>,
+    pub(crate) listed: Vec<Listed>,
+    pub(crate) warning: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Captured {
     /// Nanoseconds on the monotonic clock.
     pub(crate) time: u64,
@@ -153,6 +170,11 @@ impl Target {
         })?;
         writeln!(stream, "{line}").context("the switch hung up")?;
         Ok(Rows(BufReader::new(stream)))
+    }
+
+    /// Sends a request whose answer is one row.
+    pub(crate) fn ask_one<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        self.ask(request)?.pop().context("the switch sent no answer")
     }
 
     /// Sends a request, and returns all the rows.

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 
-use crate::commands::{capture, clean, demo, lab, port, show, sim};
+use crate::commands::{capture, clean, demo, lab, p4info, port, rule, show, sim};
 use crate::{agent, config};
 
 /// An Ethernet switch that can be cabled in any shape, with no spanning tree.
@@ -16,12 +16,17 @@ enum Command {
     /// Build a small looped fabric in private namespaces, and show it at work
     Demo(demo::Args),
     /// Run a switch in the foreground
-    Run(config::Args),
+    Run(Box<config::Args>),
     /// Show a running switch's table, ports, neighbours or counters
     Show(show::Args),
     /// Add or remove a port of a running switch
     #[command(subcommand)]
     Port(port::Command),
+    /// Add, remove, list or replace a running switch's rules
+    #[command(subcommand)]
+    Rule(rule::Command),
+    /// Print the P4Info that P4Runtime clients need
+    P4info(p4info::Args),
     /// Record the frames that a switch sees, and what became of each
     Capture(capture::Args),
     /// Undo what switches that no longer run have left behind, pinned state included
@@ -39,6 +44,8 @@ fn run(command: Command) -> Result<()> {
         Command::Run(args) => agent::run(args.resolve()?),
         Command::Show(args) => show::run(&args),
         Command::Port(command) => port::run(command),
+        Command::Rule(command) => rule::run(command),
+        Command::P4info(args) => p4info::run(&args),
         Command::Capture(args) => capture::run(&args),
         Command::Clean(args) => clean::run(&args),
         Command::Lab(command) => lab::run(command),

@@ -25,6 +25,7 @@ pub(crate) fn create_run_dir() -> Result<PathBuf> {
 
 pub(crate) const SOCKET: &str = "sock";
 pub(crate) const JOURNAL: &str = "journal";
+pub(crate) const RULES: &str = "rules";
 const LOCK: &str = "lock";
 
 pub(crate) fn path(name: &str, kind: &str) -> PathBuf {

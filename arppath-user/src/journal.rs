@@ -1,10 +1,10 @@
 //! What a switch has changed on interfaces. Each change is written down before it is made, so
 //! that it can be undone after a crash too.
 
+use std::fs;
 use std::path::PathBuf;
-use std::{fs, io};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use arppath_net::{Interface, Ipv6Config, Netns, Network};
 use aya::programs::TcAttachType;
 use serde::{Deserialize, Serialize};
@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::PortSpec;
 use crate::dataplane::{GATE_PROGRAM, Pins};
 use crate::instance::{self, JOURNAL};
+use crate::stored;
 
 const VERSION: u32 = 1;
 
@@ -164,20 +165,8 @@ impl Journal {
     /// What an earlier switch of this name left, or an empty journal.
     pub(crate) fn open(name: &str) -> Result<Self> {
         let path = instance::path(name, JOURNAL);
-        let context = || format!("cannot read {}", path.display());
-        let value: serde_json::Value = match fs::read(&path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                return Ok(Self { version: VERSION, path, pin: None, records: Vec::new() });
-            }
-            bytes => serde_json::from_slice(&bytes.with_context(context)?).with_context(context)?,
-        };
-        let version = &value["version"];
-        ensure!(
-            version == VERSION,
-            "{} has version {version}, and this arppath reads {VERSION}; clean up with the arppath that wrote it",
-            path.display()
-        );
-        let journal: Self = serde_json::from_value(value).with_context(context)?;
+        let empty = Self { version: VERSION, path: PathBuf::new(), pin: None, records: Vec::new() };
+        let journal = stored::read(&path, VERSION)?.unwrap_or(empty);
         Ok(Self { path, ..journal })
     }
 
@@ -224,14 +213,11 @@ impl Journal {
     }
 
     fn save(&self) -> Result<()> {
-        let draft = self.path.with_extension("draft");
-        let saved = if self.records.is_empty() {
-            fs::remove_file(&self.path)
-                .or_else(|error| if self.path.exists() { Err(error) } else { Ok(()) })
-        } else {
-            fs::write(&draft, serde_json::to_vec(self)?)
-                .and_then(|()| fs::rename(&draft, &self.path))
-        };
-        saved.with_context(|| format!("cannot write {}", self.path.display()))
+        if !self.records.is_empty() {
+            return stored::write(&self.path, self);
+        }
+        fs::remove_file(&self.path)
+            .or_else(|error| if self.path.exists() { Err(error) } else { Ok(()) })
+            .with_context(|| format!("cannot remove {}", self.path.display()))
     }
 }

@@ -8,8 +8,10 @@ mod commands;
 mod config;
 #[doc(hidden)]
 pub mod dataplane;
+mod http;
 mod instance;
 mod journal;
 mod privileges;
+mod stored;
 
 pub use cli::main;

@@ -28,14 +28,21 @@ from mininet.node import Switch
 # Keyword arguments that become flags of `arppath run`.
 _SETTINGS = (
     "config",
+    "cpu_port",
     "flood_rate",
+    "grpc_server_addr",
     "hello_interval",
     "key_file",
     "learn_time",
     "link_local_mask",
     "lock_time",
     "max_hosts",
+    "metrics_addr",
+    "rules_file",
     "table_size",
+    "tls_ca",
+    "tls_cert",
+    "tls_key",
 )
 _HOOKS = ("auto", "xdp", "tc")
 _STOP_SECONDS = 30
@@ -140,6 +147,10 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
     def show(self, what: str) -> Any:
         """The switch's "table", "ports", "neighbors" or "counters", as parsed JSON."""
         return json.loads(self._run(["show", what, "--json"]))
+
+    def rule(self, *words: str) -> str:
+        """Runs `arppath rule`, as in `rule("add", "deny tcp port 22")`."""
+        return self._run(["rule", *words])
 
     def dpctl(self, *args: str) -> str:
         """Serves the Mininet prompt's `dpctl`, as in `dpctl show table`."""

@@ -13,7 +13,7 @@ use crate::support::frames::numbered;
 use crate::support::{self, ARPPATH, Background, Fabric, Hook, PATIENCE, pin_to_cpu, ping};
 use crate::{Options, cable};
 
-fn line(switches: usize, link: &str) -> Topology {
+pub(crate) fn line(switches: usize, link: &str) -> Topology {
     let mut text = format!("host = [{{ switch = 's1' }}, {{ switch = 's{switches}' }}]\n");
     text.extend((1..=switches).map(|at| format!("[[switch]]\nname = 's{at}'\n")));
     text.extend(
@@ -22,11 +22,11 @@ fn line(switches: usize, link: &str) -> Topology {
     Topology::parse(&text).unwrap()
 }
 
-fn arppath(hook: Hook) -> Switching {
+pub(crate) fn arppath_on(hook: Hook, flags: &str) -> Switching {
     Switching::Arppath {
         program: ARPPATH.into(),
         xdp: hook == Hook::Xdp,
-        flags: Vec::new(),
+        flags: flags.split_whitespace().map(String::from).collect(),
         detach: false,
     }
 }
@@ -38,10 +38,10 @@ pub(crate) fn run(options: &Options) {
             (name, Fabric::custom(&name.replace(' ', "-"), &line(switches, ""), &switching))
         };
         let contestants = [
-            build("arppath tc", arppath(Hook::Tc)),
+            build("arppath tc", arppath_on(Hook::Tc, "")),
             build("Linux bridge", Switching::Bridge { spanning_tree: false }),
             build("cable tc", Switching::Bare { xdp: false }),
-            build("arppath XDP", arppath(Hook::Xdp)),
+            build("arppath XDP", arppath_on(Hook::Xdp, "")),
             build("cable XDP", Switching::Bare { xdp: true }),
             build("Open vSwitch", Switching::Ovs { spanning_tree: false }),
         ];
@@ -74,7 +74,7 @@ pub(crate) fn run(options: &Options) {
 pub(crate) fn shaper(options: &Options) {
     let topology = line(4, "rate = '100mbit'");
     let contestants = [
-        ("arppath tc", arppath(Hook::Tc)),
+        ("arppath tc", arppath_on(Hook::Tc, "")),
         ("Linux bridge", Switching::Bridge { spanning_tree: false }),
     ]
     .map(|(name, switching)| {
@@ -90,7 +90,7 @@ pub(crate) fn shaper(options: &Options) {
 }
 
 /// Bits a second, with the sender and the receiver on a core each.
-fn iperf(fabric: &Fabric, seconds: u32) -> f64 {
+pub(crate) fn iperf(fabric: &Fabric, seconds: u32) -> f64 {
     let (from, to) = (fabric.netns("h1"), fabric.netns("h2"));
     let mut server =
         Background::start(to.command("iperf3").args(["--server", "--one-off", "--forceflush"]));
@@ -110,23 +110,33 @@ fn round_trip(fabric: &Fabric) -> f64 {
     median(&from.run(|| (0..500).map(one).collect::<Vec<_>>()).unwrap())
 }
 
-/// Frames that arrive each second, while one core sends as fast as it can. In the kernel, that core
-/// also runs every switch on the way.
-fn frame_rate(fabric: &Fabric) -> f64 {
+pub(crate) fn frame_rate(fabric: &Fabric) -> f64 {
+    blast(fabric, ["h1", "h2"], 0, &[numbered(fabric.mac("h2"), fabric.mac("h1"), 0)])
+}
+
+/// Frames that arrive each second, while one core sends these in turn as fast as it can. In the
+/// kernel, that core also runs every switch on the way.
+pub(crate) fn blast(fabric: &Fabric, [from, to]: [&str; 2], cpu: usize, frames: &[Vec<u8>]) -> f64 {
     const BATCH: usize = 64;
-    let (tap, frame) = (fabric.tap("h1"), numbered(fabric.mac("h2"), fabric.mac("h1"), 0));
-    let received = || fabric.received("h2")["eth0"];
+    let (tap, received) = (fabric.tap(from), || fabric.received(to)["eth0"]);
     let blast = || {
-        pin_to_cpu(0);
-        let mut slice = IoSlice::new(&frame);
+        pin_to_cpu(cpu);
+        let mut slices: Vec<_> = frames
+            .iter()
+            .cycle()
+            .take(frames.len().next_multiple_of(BATCH))
+            .map(|frame| IoSlice::new(frame))
+            .collect();
         // SAFETY: mmsghdr is plain data, for which zero is valid.
         let mut batch: [libc::mmsghdr; BATCH] = unsafe { mem::zeroed() };
-        for message in &mut batch {
-            (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = ((&raw mut slice).cast(), 1);
-        }
-        let (before, started) = (received(), Instant::now());
+        let (before, started, mut next) = (received(), Instant::now(), 0);
         while started.elapsed() < Duration::from_millis(300) {
-            // SAFETY: each message points at the frame, which outlives the call.
+            for (message, slice) in batch.iter_mut().zip(&mut slices[next..]) {
+                (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) =
+                    ((&raw mut *slice).cast(), 1);
+            }
+            next = (next + BATCH) % slices.len();
+            // SAFETY: each message points at a frame, which outlives the call.
             unsafe {
                 libc::sendmmsg(tap.socket.as_fd().as_raw_fd(), batch.as_mut_ptr(), BATCH as u32, 0)
             };

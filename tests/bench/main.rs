@@ -8,6 +8,7 @@ mod cable;
 mod footprint;
 mod forwarding;
 mod repair;
+mod rules;
 mod samples;
 
 use std::path::PathBuf;
@@ -39,6 +40,8 @@ enum Section {
     Footprint,
     /// Outages after cuts, silent failures and moves
     Repair,
+    /// Rules beside nftables, and a meter
+    Rules,
     /// A minute with every core saturated
     Overload,
 }
@@ -56,6 +59,7 @@ fn main() {
             Section::Shaper => forwarding::shaper(&options),
             Section::Footprint => footprint::run(&options),
             Section::Repair => repair::run(&options),
+            Section::Rules => rules::run(&options),
             Section::Overload => repair::overload(),
         }
     }

@@ -1,5 +1,11 @@
 //! Results, and how they are printed.
 
+use crate::support::Hook;
+
+pub(crate) fn hook_name(hook: Hook) -> &'static str {
+    if hook == Hook::Xdp { "XDP" } else { "tc" }
+}
+
 /// Measurements by row and column, in the order that they first came.
 #[derive(Default)]
 pub(crate) struct Samples(Vec<(String, String, Vec<f64>)>);

@@ -22,6 +22,8 @@ mod support;
 
 mod bridges;
 mod capture;
+mod classifier;
+mod clients;
 mod fabric;
 mod hosts;
 mod interfaces;
@@ -30,6 +32,7 @@ mod lifecycle;
 mod mininet;
 mod race;
 mod repair;
+mod rules;
 mod transparency;
 mod trust;
 mod verdicts;

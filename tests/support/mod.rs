@@ -2,10 +2,12 @@
 
 #![allow(dead_code, unused_imports, reason = "each of the two uses a part")]
 
+pub(crate) mod datagram;
 mod fabric;
 pub(crate) mod faults;
 pub(crate) mod frames;
 mod host;
+pub(crate) mod lone;
 mod process;
 pub(crate) mod program;
 

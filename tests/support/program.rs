@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use arppath_common::{Datapath, PortId, PortState, Rate, Settings, Switch, Timers};
 use arppath_net::Network;
+use arppath_rules::Rules;
 use arppath_user::dataplane::{Dataplane, Hook};
 use aya::maps::DevMap;
 use aya::programs::{Program, ProgramError, TestRun, TestRunOptions, TestRunResult};
@@ -72,6 +73,13 @@ pub(crate) fn load(hook: Hook, network: &Network, table_size: u32) -> Dataplane 
         .iter()
         .for_each(|&(port, _)| devices.set(port.get().into(), ifindex(port), None, 0).unwrap());
     dataplane
+}
+
+/// Puts `rules` in force in place of `old`.
+pub(crate) fn install(dataplane: &Dataplane, old: &Rules, rules: &mut Rules) {
+    let memory = dataplane.tables().rule_memory().unwrap();
+    rules.prepare(old, memory);
+    rules.install(dataplane.tables().switch(), memory);
 }
 
 /// Runs the program `repeat` times. Gives the result and the frame as the program left it.

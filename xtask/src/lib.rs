@@ -5,6 +5,7 @@ mod digest;
 mod ebpf;
 mod fuzz;
 mod lint;
+mod python;
 mod setup;
 mod shell;
 
@@ -65,6 +66,7 @@ pub fn run() -> Result<()> {
         Task::Test { args } => {
             setup::packages(&[setup::BUILD, setup::DEMO, setup::PEERS, setup::TEST])?;
             let objects = ebpf::build()?;
+            python::CLIENTS.iter().try_for_each(|environment| environment.programs().map(drop))?;
             let _room = setup::NeighbourRoom::make()?;
             cargo_with_root("test")?
                 .args(["--workspace", "--no-fail-fast", "--"])

@@ -4,14 +4,13 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use crate::shell::{Run, cargo, clean_command, scratch};
-use crate::{ebpf, setup};
+use crate::shell::{Run, cargo, clean_command};
+use crate::{ebpf, python, setup};
 
 const FUZZ: &str = ".fuzz/Cargo.toml";
-const PYTHON_TOOLS: [&str; 2] = ["ruff==0.14.0", "mypy==1.18.2"];
 
 pub(crate) fn run() -> Result<()> {
-    setup::packages(&[setup::BUILD, setup::PYTHON])?;
+    setup::packages(&[setup::BUILD])?;
     for (subcommand, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
         if cargo(subcommand).arg("--version").read().is_none() {
             eprintln!("xtask: installing {component} with rustup");
@@ -29,13 +28,8 @@ pub(crate) fn run() -> Result<()> {
 }
 
 fn python() -> Result<()> {
-    let venv = scratch("venv");
-    let tool = |name: &str| clean_command(venv.join("bin").join(name));
-    if tool("mypy").arg("--version").read().is_none() {
-        eprintln!("xtask: installing {} in {}", PYTHON_TOOLS.join(" and "), venv.display());
-        Command::new("python3").args(["-m", "venv"]).arg(&venv).run()?;
-        tool("pip").args(["install", "--quiet"]).args(PYTHON_TOOLS).run()?;
-    }
+    let programs = python::LINT.programs()?;
+    let tool = |name: &str| clean_command(programs.join(name));
     tool("ruff").arg("check").run()?;
     tool("ruff").args(["format", "--check"]).run()?;
     tool("mypy").run()

@@ -24,19 +24,21 @@ pub(crate) const BUILD: &[Package] = &[
 
 pub(crate) const DEMO: &[Package] = &[("iperf3", "iperf3"), ("iputils-ping", "ping")];
 
-pub(crate) const PEERS: &[Package] = &[("iproute2", "ip"), ("openvswitch-switch", "ovs-vswitchd")];
+pub(crate) const PEERS: &[Package] =
+    &[("iproute2", "ip"), ("nftables", "nft"), ("openvswitch-switch", "ovs-vswitchd")];
 
 pub(crate) const TEST: &[Package] = &[
     ("busybox", "busybox"),
     ("dnsmasq-base", "dnsmasq"),
     ("ethtool", "ethtool"),
     ("mininet", "mn"),
+    ("openssl", "openssl"),
     ("procps", "sysctl"),
     ("tshark", "tshark"),
     ("util-linux", "unshare"),
 ];
 
-pub(crate) const PYTHON: &[Package] = &[("python3-venv", "python3")];
+pub(crate) const PYTHON: &[Package] = &[("python3-dev", "python3"), ("python3-venv", "python3")];
 
 pub(crate) fn is_debian_12() -> bool {
     let release = fs::read_to_string("/etc/os-release").unwrap_or_default();

@@ -140,7 +140,7 @@ impl Rig {
                 }
                 Action::Send(port, frame) => self.sent.push((port, frame)),
                 Action::Drop(.., reason) => self.drops.push(reason),
-                Action::Status(..) => {}
+                Action::PacketIn(..) | Action::Status(..) => {}
             }
         }
     }

@@ -8,15 +8,17 @@ use anyhow::{Context, Result};
 use arppath_common::layout::Record;
 use arppath_common::{Counters, DropReason, Key, PortId, Punt, Verdict};
 use arppath_control::{Action, Control, Status};
+use arppath_grpc::p4::Sessions;
 use arppath_net::{LinkEvents, PacketSocket};
 use crossbeam_channel::{Receiver, Sender};
 use polling::{Event, Events, PollMode, Poller};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 use tracing::{info, warn};
 
 use super::carrier::Carriers;
 use super::offload;
 use super::ports::PortSet;
+use super::rulebook::Rulebook;
 use crate::api::Captured;
 use crate::dataplane::{self, Hook, Ring, Tables};
 
@@ -70,6 +72,11 @@ pub(super) struct Engine {
     pub(super) counters: Box<Counters>,
     /// Gets those same frames during a capture.
     pub(super) tap: Option<mpsc::Sender<Captured>>,
+    pub(super) rulebook: Arc<Rulebook>,
+    /// The controllers, which get the packet-ins.
+    pub(super) sessions: Arc<Sessions>,
+    /// Told of each change to a port or a setting.
+    pub(super) events: watch::Sender<()>,
     control_ring: Ring,
     data_ring: Ring,
     socket: PacketSocket,
@@ -93,6 +100,7 @@ impl Engine {
         control: Control<Tables>,
         mut ports: PortSet,
         link_events: LinkEvents,
+        rulebook: Rulebook,
     ) -> Result<(Self, Remote)> {
         let (sender, jobs) = crossbeam_channel::unbounded();
         let remote = Remote { jobs: sender, poller: Arc::new(Poller::new()?) };
@@ -101,6 +109,9 @@ impl Engine {
             carriers: Carriers::default(),
             counters: Box::default(),
             tap: None,
+            rulebook: rulebook.into(),
+            sessions: Sessions::new(ports.config.device_id, ports.config.cpu_port).into(),
+            events: watch::Sender::default(),
             control_ring: Ring(ports.dataplane.take_map("CONTROL_RING")?.try_into()?),
             data_ring: Ring(ports.dataplane.take_map("DATA_RING")?.try_into()?),
             ports,
@@ -234,8 +245,14 @@ impl Engine {
             match action {
                 Action::Send(port, frame) => self.send(port, frame),
                 Action::Drop(port, frame, reason) => self.discard(port, frame, reason),
+                Action::PacketIn(port, frame) => {
+                    if let Err(reason) = self.sessions.packet_in(port, &frame) {
+                        self.discard(port, frame, reason);
+                    }
+                }
                 Action::Status(port, _) if self.control.status(port).is_none() => {}
                 Action::Status(port, status) => {
+                    self.events.send_replace(());
                     let interface =
                         self.ports.open.get(&port).map_or("", |open| &open.interface.name);
                     let neighbor = self.control.neighbor(port).filter(|_| status == Status::Fabric);
@@ -251,7 +268,7 @@ impl Engine {
         }
     }
 
-    fn send(&mut self, port: PortId, frame: Vec<u8>) {
+    pub(super) fn send(&mut self, port: PortId, frame: Vec<u8>) {
         if self
             .ports
             .open

@@ -1,15 +1,20 @@
 //! `arppath run`. One thread, the engine, drives the control logic and never waits for a client.
-//! The main thread serves the local socket and handles signals.
+//! The main thread serves the local socket, gRPC and metrics, and handles signals.
 
 mod capture;
 mod carrier;
 mod engine;
+mod grpc;
+mod metrics;
 mod offload;
 mod ports;
 mod prepare;
 mod report;
+mod rulebook;
 mod server;
+mod settings;
 mod start;
+mod tree;
 
 use std::io::{self, IsTerminal, Write};
 use std::thread;
@@ -21,7 +26,7 @@ use tracing::level_filters::LevelFilter;
 
 use crate::config::Config;
 use crate::instance::Instance;
-use crate::privileges;
+use crate::{http, privileges};
 
 pub(crate) fn run(config: Config) -> Result<()> {
     let level = if config.debug { LevelFilter::DEBUG } else { LevelFilter::INFO };
@@ -42,15 +47,29 @@ async fn serve(config: Config) -> Result<()> {
         [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()].map(signal);
     let (mut interrupt, mut terminate, mut hangup) = (interrupt?, terminate?, hangup?);
     let listener = server::listen(&config.name)?;
+    let mut addresses = String::new();
+    let (mut grpc, mut metrics) = (None, None);
+    if let Some(address) = config.grpc_addr {
+        let socket = http::bind(address, "gRPC").await?;
+        addresses += &format!(", gRPC on {}", socket.local_addr()?);
+        let listener = arppath_grpc::Listener::new(socket, config.tls.as_ref());
+        grpc = Some(listener.map_err(|why| anyhow!("cannot use the TLS files: {why}"))?);
+    }
+    if let Some(address) = config.metrics_addr {
+        let socket = metrics.insert(http::bind(address, "metrics").await?);
+        addresses += &format!(", metrics on {}", socket.local_addr()?);
+    }
 
     let (mut engine, remote) = start::start(&config)?;
     let ready = format!(
-        "{} is ready: {} ports on {}",
+        "{} is ready: {} ports on {}{addresses}",
         config.name,
         config.ports.0.len(),
         engine.ports.dataplane.hook()
     );
     let server = server::Server::new(&mut engine, remote.clone())?;
+    grpc.map(|listener| tokio::spawn(listener.serve(server.clone(), engine.sessions.clone())));
+    metrics.map(|socket| tokio::spawn(http::serve(socket, metrics::router(server.clone()))));
     let (ended, end) = oneshot::channel();
     let engine = thread::Builder::new().name("engine".into()).spawn(move || {
         // Dropped when the thread ends, however it does.

@@ -196,6 +196,7 @@ impl Engine {
         self.flush();
         self.carriers.forget(port);
         self.ports.open.remove(&port);
+        self.events.send_replace(());
         self.ports.give_back(port)
     }
 
@@ -203,7 +204,10 @@ impl Engine {
         let interface = self.ports.network.get(&spec.interface)?;
         let port = self.ports.config.ports.add(spec).map_err(|why| anyhow!(why))?;
         self.ports.added.insert(port);
-        self.open(port, interface)
+        self.ports
+            .config
+            .check()
+            .and_then(|()| self.open(port, interface))
             .inspect_err(|_| drop(self.ports.config.ports.0.remove(&port)))?;
         Ok(port)
     }

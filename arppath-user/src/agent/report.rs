@@ -1,7 +1,7 @@
 //! The engine's state, as rows for `arppath show`.
 
 use anyhow::Result;
-use arppath_common::{Datapath, DropReason, Entry, Key, PortCounters, PortId, Table};
+use arppath_common::{Counters, Datapath, DropReason, Entry, Key, PortCounters, PortId, Table};
 use arppath_control::Status;
 
 use super::engine::Engine;
@@ -62,9 +62,15 @@ impl Engine {
         self.each_port().filter_map(row).collect()
     }
 
+    /// The kernel's counts and the agent's, added up.
+    pub(super) fn all_counters(&self) -> Result<Box<Counters>> {
+        let mut counters = Box::new(self.ports.dataplane.counters()?);
+        *counters += &self.counters;
+        Ok(counters)
+    }
+
     pub(super) fn counters_row(&self) -> Result<CountersRow> {
-        let mut counters = self.ports.dataplane.counters()?;
-        counters += &self.counters;
+        let counters = self.all_counters()?;
         let row = |(port, interface): (PortId, String)| {
             let PortCounters {
                 rx_frames,

@@ -6,27 +6,29 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use arppath_common::Table;
+use arppath_common::{Datapath, Table};
+use arppath_rules::Rules;
 use aya::maps::Map;
 use serde::Serialize;
 use tokio::io::unix::AsyncFd;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, BufWriter};
 use tokio::net::unix::OwnedWriteHalf;
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::{Mutex, Semaphore, watch};
 use tokio::time::timeout;
 
 use super::engine::{Engine, Remote};
 use super::report;
-use crate::api::{self, Envelope, Reply, Request};
+use super::rulebook::Rulebook;
+use crate::api::{self, Envelope, Reply, Request, RulesRow};
 use crate::dataplane::{self, Tables};
 use crate::instance::{self, SOCKET};
 
 const MAX_CLIENTS: usize = 64;
-const MAX_REQUEST_LEN: u64 = 1 << 16;
+const MAX_REQUEST_LEN: u64 = 32 << 20;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// Buckets of the table that are listed before other clients get a turn.
-const TABLE_STEP: u32 = 1024;
+pub(super) const TABLE_STEP: u32 = 1024;
 
 pub(super) fn listen(name: &str) -> Result<UnixListener> {
     let path = instance::path(name, SOCKET);
@@ -59,6 +61,8 @@ impl Answer {
 pub(super) struct Server {
     pub(super) engine: Remote,
     pub(super) tables: Tables,
+    pub(super) rulebook: Arc<Rulebook>,
+    pub(super) events: watch::Sender<()>,
     pub(super) capture_ring: Mutex<Map>,
 }
 
@@ -77,7 +81,14 @@ impl Server {
             });
         }
         let capture_ring = Mutex::new(dataplane.take_map("CAPTURE_RING")?);
-        Ok(Arc::new(Self { engine: remote, tables: dataplane.tables().clone(), capture_ring }))
+        let (rulebook, events) = (engine.rulebook.clone(), engine.events.clone());
+        Ok(Arc::new(Self {
+            engine: remote,
+            tables: dataplane.tables().clone(),
+            rulebook,
+            events,
+            capture_ring,
+        }))
     }
 
     pub(super) async fn serve(self: Arc<Self>, listener: UnixListener) {
@@ -140,8 +151,43 @@ impl Server {
             Request::RemovePort(which) => {
                 answer.rows([engine.call(move |it| it.remove_port(&which)).await??.get()]).await
             }
+            Request::Metrics => answer.rows([self.metrics().await?]).await,
+            Request::Rules => {
+                let rules = self.rulebook.get();
+                let listed = rules.list(self.tables.rules());
+                answer
+                    .rows([RulesRow {
+                        id: None,
+                        listed,
+                        warning: rules.warning().map(String::from),
+                    }])
+                    .await
+            }
+            Request::AddRule(words) => answer.rows([self.edit(|rules| rules.add(&words))?]).await,
+            Request::RemoveRules(which) => {
+                let remove = |rules: &mut Rules| {
+                    which.iter().try_for_each(|it| rules.remove(it)).map(|()| None)
+                };
+                answer.rows([self.edit(remove)?]).await
+            }
+            Request::ApplyRules(script) => {
+                answer.rows([self.edit(|rules| rules.apply(&script).map(|()| None))?]).await
+            }
             Request::Capture => Ok(()),
         }
+    }
+
+    fn edit(
+        &self,
+        edit: impl FnOnce(&mut Rules) -> arppath_rules::Result<Option<u32>>,
+    ) -> Result<RulesRow> {
+        self.rulebook.change(|rules| {
+            Ok(RulesRow {
+                id: edit(rules)?,
+                listed: Vec::new(),
+                warning: rules.warning().map(String::from),
+            })
+        })
     }
 
     /// Reads the shared memory from this thread, so that a million rows delay no Hello.

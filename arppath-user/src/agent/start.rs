@@ -11,6 +11,7 @@ use tracing::{info, warn};
 use super::engine::{Engine, Remote};
 use super::ports::PortSet;
 use super::prepare;
+use super::rulebook::Rulebook;
 use crate::config::{Config, HookChoice};
 use crate::dataplane::{self, Dataplane, Hook, Pins, XdpRefused};
 use crate::journal::Journal;
@@ -93,14 +94,15 @@ fn start_on(hook: Hook, config: &Config, adopting: bool) -> Result<(Engine, Remo
 
 fn assemble(hook: Hook, config: &Config, adopting: bool) -> Result<(Engine, Remote)> {
     let pins =
-        config.pin.as_deref().map(|root| Pins::open(root, hook, &config.settings)).transpose()?;
+        config.pin.as_deref().map(|root| Pins::open(root, hook, &config.settings())).transpose()?;
     let folder = pins.as_ref().map(|pins| pins.folder.as_path());
-    let dataplane = Dataplane::load(hook, &config.settings, config.debug, folder)?;
+    let dataplane = Dataplane::load(hook, &config.settings(), config.debug, folder)?;
     let tables = dataplane.tables().clone();
     if adopting {
         Table::new(&tables, dataplane::now())
             .recover(|| std::thread::sleep(std::time::Duration::from_millis(10)));
     }
+    let rulebook = Rulebook::open(config, tables.clone(), adopting)?;
     let identity = arppath_control::Config {
         name: config.name.clone(),
         device_id: config.device_id,
@@ -116,7 +118,7 @@ fn assemble(hook: Hook, config: &Config, adopting: bool) -> Result<(Engine, Remo
     // Before the ports are looked at, so that no change falls between.
     let events = LinkEvents::open()?;
     let ports = PortSet::new(config.clone(), dataplane, journal, pins)?;
-    let (mut engine, remote) = Engine::new(control, ports, events)?;
+    let (mut engine, remote) = Engine::new(control, ports, events, rulebook)?;
     engine.open_all()?;
     Ok((engine, remote))
 }

@@ -93,7 +93,7 @@ fn describe(verdict: Option<Verdict>) -> String {
 
 fn summary(frame: &[u8]) -> String {
     let Ok(headers) = Headers::parse(&frame) else { return String::new() };
-    let kind = frame.get(control::KIND_AT).filter(|_| control::is_control(&frame, &headers));
+    let kind = frame.get(control::KIND_AT).filter(|_| control::is_control(&frame, headers.dst));
     let kind = kind.and_then(|&kind| control::kind::name(kind));
     let kind = kind.map_or_else(|| format!("type {:04x}", headers.ethertype), Into::into);
     format!("{} > {}  {kind}  ", headers.src, headers.dst)

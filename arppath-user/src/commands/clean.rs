@@ -64,5 +64,7 @@ pub(crate) fn clean(name: &str, pin_dir: &Path) -> Result<bool> {
             .filter(|parent| *parent == Path::new(DEFAULT_PIN_DIR))
             .map(fs::remove_dir);
     }
+    // Only a pinned switch has this file.
+    let _ = fs::remove_file(instance::path(name, instance::RULES));
     journal.undo(|_| true).map(|()| true)
 }

@@ -1,6 +1,6 @@
 //! `arppath show`.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use arppath_common::DropReason;
 
 use super::output::{self, or_dash, row, say, seconds};
@@ -27,6 +27,8 @@ enum What {
     Neighbors,
     /// Frames by port, drops by reason, and repairs
     Counters,
+    /// The counters and more, for Prometheus
+    Metrics,
 }
 
 pub(crate) fn run(Args { what, target, json }: &Args) -> Result<()> {
@@ -43,13 +45,12 @@ pub(crate) fn run(Args { what, target, json }: &Args) -> Result<()> {
             rows.sort_unstable_by(|a, b| a.mac.cmp(&b.mac));
             print(*json, rows, table)
         }
+        What::Metrics => print(*json, target.ask_one(&Request::Metrics)?, |text: String| {
+            say!("{}", text.trim_end())
+        }),
         What::Ports => print(*json, target.ask(&Request::Ports)?, ports),
         What::Neighbors => print(*json, target.ask(&Request::Neighbors)?, neighbors),
-        What::Counters => print(
-            *json,
-            target.ask(&Request::Counters)?.pop().context("the switch sent no counters")?,
-            counters,
-        ),
+        What::Counters => print(*json, target.ask_one(&Request::Counters)?, counters),
     }
 }
 

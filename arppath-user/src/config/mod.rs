@@ -1,28 +1,36 @@
 //! A switch's settings: flags over the file over the defaults.
 
+mod files;
 mod ports;
 mod values;
 
-use std::fs::File;
-use std::io::Read;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use arppath_common::{Settings, Timers};
 use arppath_control::Secret;
+use arppath_grpc::Tls;
+use arppath_rules::{Rules, Script};
 use arppath_topology::text;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use toml::Spanned;
 
+use self::files::read_key;
+pub(crate) use self::files::{read_rules, read_tls};
 pub(crate) use self::ports::{FloodRate, MaxHosts, PortSpec, Ports};
-pub(crate) use self::values::{HookChoice, Name, Number, PortNumber, Role, Time};
+pub(crate) use self::values::{Address, HookChoice, Name, Number, PortNumber, Role, Time};
 
 const MAX_TABLE_SIZE: u64 = 1 << 24;
 const MAX_FILE_SIZE: u64 = 1 << 20;
-const KEY_LEN: std::ops::RangeInclusive<usize> = 16..=4096;
 const WEEK_MS: u64 = 7 * 24 * 3600 * 1000;
+
+pub(crate) type LockTime = Time<50, 60_000>;
+pub(crate) type LearnTime = Time<50, WEEK_MS>;
+pub(crate) type HelloInterval = Time<5, 60_000>;
 
 /// The flags of `arppath run`, which are also the keys of the file.
 #[derive(Debug, Default, clap::Args, Deserialize)]
@@ -64,15 +72,15 @@ pub(crate) struct Args {
     /// How long a flood locks its source to a port [default: 1s]
     #[arg(long, value_name = "TIME")]
     #[serde(alias = "lock-time")]
-    lock_time: Option<Time<50, 60_000>>,
+    lock_time: Option<LockTime>,
     /// How long a confirmed path lasts unused [default: 300s]
     #[arg(long, value_name = "TIME")]
     #[serde(alias = "learn-time")]
-    learn_time: Option<Time<50, WEEK_MS>>,
+    learn_time: Option<LearnTime>,
     /// The time between Hellos; a link fails after three [default: 100ms]
     #[arg(long, value_name = "TIME")]
     #[serde(alias = "hello-interval")]
-    hello_interval: Option<Time<5, 60_000>>,
+    hello_interval: Option<HelloInterval>,
     /// How many addresses the table holds [default: 65536]
     #[arg(long, value_name = "N")]
     #[serde(alias = "table-size")]
@@ -89,6 +97,43 @@ pub(crate) struct Args {
     #[arg(long, value_name = "MASK")]
     #[serde(alias = "link-local-mask")]
     link_local_mask: Option<Number<0, 0xffff>>,
+    /// A rule to start with, in the words of `arppath rule add`; may be repeated
+    #[arg(long = "rule", value_name = "WORDS")]
+    #[serde(skip)]
+    rule_flags: Vec<String>,
+    #[arg(skip)]
+    rules: Vec<Spanned<String>>,
+    /// More rules to start with, one on each line
+    #[arg(long, value_name = "FILE")]
+    #[serde(alias = "rules-file")]
+    rules_file: Option<PathBuf>,
+    /// Serve P4Runtime and gNMI here
+    #[arg(long, value_name = "ADDR:PORT")]
+    #[serde(alias = "grpc-server-addr")]
+    grpc_server_addr: Option<Address>,
+    /// The port number that stands for the controller [default: 255]
+    #[arg(long, value_name = "N")]
+    #[serde(alias = "cpu-port")]
+    cpu_port: Option<Number<1, 511>>,
+    /// The certificate for gRPC, in PEM
+    #[arg(long, value_name = "FILE")]
+    #[serde(alias = "tls-cert")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE")]
+    #[serde(alias = "tls-key")]
+    tls_key: Option<PathBuf>,
+    /// The authority that must have signed each client's certificate
+    #[arg(long, value_name = "FILE")]
+    #[serde(alias = "tls-ca")]
+    tls_ca: Option<PathBuf>,
+    /// Serve gRPC without TLS beyond loopback, to anyone who can reach it
+    #[arg(long)]
+    insecure: bool,
+    /// Serve Prometheus metrics here, at /metrics
+    #[arg(long, value_name = "ADDR:PORT")]
+    #[serde(alias = "metrics-addr")]
+    metrics_addr: Option<Address>,
     /// Log every frame's verdict from the data plane, which is slow
     #[arg(long)]
     debug: bool,
@@ -109,12 +154,42 @@ pub(crate) struct Config {
     /// This switch's folder of pinned state.
     pub(crate) pin: Option<PathBuf>,
     pub(crate) secret: Option<Secret>,
-    pub(crate) settings: Settings,
+    pub(crate) table_size: u32,
+    pub(crate) link_local_mask: u16,
+    pub(crate) lock_time: Duration,
+    pub(crate) learn_time: Duration,
     pub(crate) hello_interval: Duration,
     pub(crate) max_hosts: u32,
     pub(crate) flood_rate: u32,
     pub(crate) debug: bool,
     pub(crate) ports: Ports,
+    pub(crate) rules: Arc<Script>,
+    pub(crate) grpc_addr: Option<SocketAddr>,
+    pub(crate) cpu_port: u16,
+    pub(crate) tls: Option<Tls>,
+    pub(crate) metrics_addr: Option<SocketAddr>,
+}
+
+impl Config {
+    /// What the data plane needs.
+    pub(crate) fn settings(&self) -> Settings {
+        let Self { table_size, link_local_mask, lock_time, learn_time, .. } = *self;
+        Settings { timers: Timers::new(lock_time, learn_time), table_size, link_local_mask }
+    }
+
+    /// Refuses settings that contradict one another.
+    pub(crate) fn check(&self) -> Result<()> {
+        let Self { lock_time, learn_time, cpu_port, .. } = self;
+        ensure!(
+            learn_time >= lock_time,
+            "the learn time, {learn_time:?}, is shorter than the lock time, {lock_time:?}"
+        );
+        ensure!(
+            self.ports.0.keys().all(|port| u16::from(port.get()) != *cpu_port),
+            "port {cpu_port} is the CPU port; give the interface another number, or change --cpu-port"
+        );
+        Ok(())
+    }
 }
 
 pub(crate) const DEFAULT_PIN_DIR: &str = "/sys/fs/bpf/arppath";
@@ -122,38 +197,67 @@ pub(crate) const DEFAULT_PIN_DIR: &str = "/sys/fs/bpf/arppath";
 impl Args {
     pub(crate) fn resolve(self) -> Result<Config> {
         let Some(path) = self.config.clone() else {
-            return self.over(Self::default(), |_, why| anyhow!(why));
+            return self.over(Self::default(), |_| String::new());
         };
         let text = text::read(&path, MAX_FILE_SIZE)?;
         let mut file: Self =
             text::from_toml(&text).map_err(|error| error.within(path.display()))?;
-        for relative in [&mut file.key_file, &mut file.pin_dir].into_iter().flatten() {
+        for relative in [
+            &mut file.key_file,
+            &mut file.pin_dir,
+            &mut file.rules_file,
+            &mut file.tls_cert,
+            &mut file.tls_key,
+            &mut file.tls_ca,
+        ]
+        .into_iter()
+        .flatten()
+        {
             *relative = path.with_file_name("").join(&relative);
         }
-        self.over(file, |offset, why| {
-            text::Error::at(&text, offset, why).within(path.display()).into()
+        let ends: Vec<_> = text.match_indices('\n').map(|(end, _)| end).collect();
+        self.over(file, |offset| {
+            format!("{}:{}", path.display(), 1 + ends.partition_point(|&end| end < offset))
         })
     }
 
-    fn over(self, file: Self, in_file: impl Fn(usize, String) -> anyhow::Error) -> Result<Config> {
-        let ports = merge_ports(self.interfaces, file.port, in_file)?;
+    /// `place` names the place of an offset in the file.
+    fn over(self, file: Self, place: impl Fn(usize) -> String) -> Result<Config> {
+        let ports = merge_ports(self.interfaces, file.port, &place)?;
         ensure!(
             !ports.0.is_empty(),
             "there are no ports; give -i IFACE, or [[port]] tables in a --config file"
         );
 
-        let lock = self.lock_time.or(file.lock_time).map_or(Duration::from_secs(1), |time| time.0);
-        let learn =
-            self.learn_time.or(file.learn_time).map_or(Duration::from_secs(300), |time| time.0);
+        let mut rules = Script::default();
+        self.rule_flags
+            .iter()
+            .try_for_each(|rule| rules.extend(rule, |_| format!("--rule {rule:?}")))?;
+        file.rules
+            .iter()
+            .try_for_each(|rule| rules.extend(rule.as_ref(), |_| place(rule.span().start)))?;
+        self.rules_file.or(file.rules_file).map_or(Ok(()), |path| read_rules(&mut rules, &path))?;
+        Rules::default().apply(&rules)?;
+
+        let tls = read_tls([
+            self.tls_cert.or(file.tls_cert),
+            self.tls_key.or(file.tls_key),
+            self.tls_ca.or(file.tls_ca),
+        ])?;
+        let grpc_addr = self.grpc_server_addr.or(file.grpc_server_addr).map(|address| address.0);
         ensure!(
-            learn >= lock,
-            "the learn time, {learn:?}, is shorter than the lock time, {lock:?}"
+            grpc_addr.is_none_or(|it| it.ip().to_canonical().is_loopback())
+                || tls.is_some()
+                || self.insecure
+                || file.insecure,
+            "without TLS, anyone who can reach the gRPC address controls the switch; \
+             give --tls-cert, --tls-key and --tls-ca, or a loopback address, or --insecure"
         );
         let table_size = self.table_size.or(file.table_size).map_or(65_536, |size| size.0 as u32);
         let name = self.name.or(file.name).map_or_else(|| "default".into(), |name| name.0);
         let pin_dir = self.pin_dir.or(file.pin_dir).unwrap_or_else(|| DEFAULT_PIN_DIR.into());
 
-        Ok(Config {
+        let config = Config {
             device_id: self.device_id.or(file.device_id).map_or(1, |id| id.0),
             hook: self.hook.or(file.hook).unwrap_or(HookChoice::Auto),
             prepare_peers: self.prepare_peers || file.prepare_peers,
@@ -161,14 +265,19 @@ impl Args {
                 .then(|| std::path::absolute(pin_folder(&pin_dir, &name)))
                 .transpose()?,
             secret: self.key_file.or(file.key_file).as_deref().map(read_key).transpose()?,
-            settings: Settings {
-                timers: Timers::new(lock, learn),
-                table_size,
-                link_local_mask: self
-                    .link_local_mask
-                    .or(file.link_local_mask)
-                    .map_or(0, |mask| mask.0 as u16),
-            },
+            table_size,
+            link_local_mask: self
+                .link_local_mask
+                .or(file.link_local_mask)
+                .map_or(0, |mask| mask.0 as u16),
+            lock_time: self
+                .lock_time
+                .or(file.lock_time)
+                .map_or(Duration::from_secs(1), |time| time.0),
+            learn_time: self
+                .learn_time
+                .or(file.learn_time)
+                .map_or(Duration::from_secs(300), |time| time.0),
             hello_interval: self
                 .hello_interval
                 .or(file.hello_interval)
@@ -181,7 +290,13 @@ impl Args {
             debug: self.debug || file.debug,
             name,
             ports,
-        })
+            rules: rules.into(),
+            grpc_addr,
+            cpu_port: self.cpu_port.or(file.cpu_port).map_or(255, |port| port.0 as u16),
+            tls,
+            metrics_addr: self.metrics_addr.or(file.metrics_addr).map(|address| address.0),
+        };
+        config.check().map(|()| config)
     }
 }
 
@@ -194,7 +309,7 @@ pub(crate) fn pin_folder(pin_dir: &Path, name: &str) -> PathBuf {
 fn merge_ports(
     flags: Vec<PortSpec>,
     tables: Vec<Spanned<PortSpec>>,
-    in_file: impl Fn(usize, String) -> anyhow::Error,
+    place: impl Fn(usize) -> String,
 ) -> Result<Ports> {
     let mut specs: Vec<(Option<usize>, PortSpec)> =
         flags.into_iter().map(|flag| (None, flag)).collect();
@@ -212,32 +327,11 @@ fn merge_ports(
     let mut ports = Ports::default();
     for (offset, spec) in specs {
         ports.add(spec).map_err(|why| match offset {
-            Some(offset) => in_file(offset, why),
+            Some(offset) => anyhow!("{}: {why}", place(offset)),
             None => anyhow!(why),
         })?;
     }
     Ok(ports)
-}
-
-/// A key is the file's text without the space around it, or its bytes if it is not text.
-fn read_key(path: &Path) -> Result<Secret> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(*KEY_LEN.end() as u64 + 1).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read the key file {}", path.display()))?;
-    let is_printable = |text: &String| {
-        text.bytes().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace())
-    };
-    let text = text::decode(&bytes).ok().filter(is_printable);
-    let key = text.as_ref().map_or(&bytes[..], |text| text.trim().as_bytes());
-    ensure!(
-        KEY_LEN.contains(&key.len()) && KEY_LEN.contains(&bytes.len()),
-        "the key in {} must be {} to {} bytes; make one with: head -c 32 /dev/urandom | base64",
-        path.display(),
-        KEY_LEN.start(),
-        KEY_LEN.end()
-    );
-    Ok(Secret::new(key))
 }
 
 #[cfg(test)]
@@ -278,10 +372,7 @@ mod tests {
     #[test]
     fn flags_win_and_tables_add_to_them() {
         let config = resolve("--name b -i eth2 -i 1@eth1", FILE).unwrap();
-        assert_eq!(
-            (config.name.as_str(), config.settings.table_size, config.max_hosts),
-            ("b", 1000, 500)
-        );
+        assert_eq!((config.name.as_str(), config.table_size, config.max_hosts), ("b", 1000, 500));
         assert_eq!(
             ports(&config),
             [(1, "eth1", Some(Role::Edge)), (2, "eth2", None), (3, "eth3", None)]

@@ -1,6 +1,7 @@
 //! Settings that read the same from a flag and from the file.
 
 use std::fmt::{self, Display};
+use std::net::SocketAddr;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -98,6 +99,31 @@ impl<const MIN: u64, const MAX: u64> Display for Time<MIN, MAX> {
 }
 
 as_text!(Time<MIN, MAX>, MIN, MAX);
+
+/// An IP address, or `localhost`, and a port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Address(pub(crate) SocketAddr);
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let numeric = text
+            .strip_prefix("localhost:")
+            .map_or_else(|| text.into(), |port| format!("127.0.0.1:{port}"));
+        numeric.parse().map(Self).map_err(|_| {
+            format!("{text:?} is not an address and a port, such as 127.0.0.1:9559 or [::1]:9559")
+        })
+    }
+}
+
+impl Display for Address {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(out)
+    }
+}
+
+as_text!(Address);
 
 /// The name of a switch or a lab. A lab's switch has both, joined by a dot.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -30,8 +30,8 @@ const TC_PROGRAM: &str = "arppath_tc";
 pub(crate) const GATE_PROGRAM: &str = "arppath_gate";
 
 /// The maps that outlive a pinned switch's agent. The others hold nothing worth keeping.
-const PINNED_MAPS: [&str; 7] =
-    ["SWITCH", "TABLE", "COUNTERS", "CONTROL_RING", "DATA_RING", "DEVICES", "GATE"];
+const PINNED_MAPS: [&str; 8] =
+    ["SWITCH", "TABLE", "RULES", "COUNTERS", "CONTROL_RING", "DATA_RING", "DEVICES", "GATE"];
 
 /// Where the data plane attaches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,7 +84,7 @@ impl Dataplane {
         }
         let mut ebpf = loader.load(OBJECT).context("cannot make the eBPF maps")?;
 
-        let tables = Tables::map(&ebpf)?;
+        let tables = Tables::map(&mut ebpf, pins)?;
         tables.switch().configure(settings, random_seed()?);
         tables.switch().set_capturing(false);
         let names: &[_] = match hook {

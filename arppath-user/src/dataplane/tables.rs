@@ -1,29 +1,72 @@
 //! The maps that the agent shares with the kernel, mapped into its own memory.
 
 use std::os::fd::AsFd;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use anyhow::{Context, Result, bail, ensure};
+use arppath_common::layout::RuleWords;
+use arppath_common::rules::RuleMemory;
 use arppath_common::{Bucket, Datapath, Key, Switch};
 use aya::Ebpf;
-use aya::maps::Map;
+use aya::maps::{Array, ArrayOfMaps, IterableMap, Map, MapData};
 use memmap2::{MmapOptions, MmapRaw};
+
+const MMAPABLE: u32 = 1 << 10;
+const RULE_MEMORY: &str = "RULE_MEMORY";
 
 /// The very memory that the eBPF programs use, so the agent changes it as atomically as they do.
 #[derive(Clone, Debug)]
-pub struct Tables(Arc<[MmapRaw; 2]>);
+pub struct Tables(Arc<Mappings>);
+
+#[derive(Debug)]
+struct Mappings {
+    switch: MmapRaw,
+    table: MmapRaw,
+    rules: OnceLock<MmapRaw>,
+    /// Where the programs look for the rules' map.
+    rules_slot: Mutex<ArrayOfMaps<MapData>>,
+    rules_pin: Option<PathBuf>,
+}
 
 impl Tables {
-    pub(super) fn map(ebpf: &Ebpf) -> Result<Self> {
-        Ok(Self(Arc::new([
-            map_array::<Switch>(ebpf, "SWITCH")?,
-            map_array::<Bucket>(ebpf, "TABLE")?,
-        ])))
+    pub(super) fn map(ebpf: &mut Ebpf, pins: Option<&Path>) -> Result<Self> {
+        let array = |name| match ebpf.map(name) {
+            Some(Map::Array(map)) => Ok(map),
+            _ => bail!("the eBPF object lacks {name}"),
+        };
+        let mappings = Mappings {
+            switch: map_array::<Switch>(array("SWITCH")?, "SWITCH")?,
+            table: map_array::<Bucket>(array("TABLE")?, "TABLE")?,
+            rules: OnceLock::new(),
+            rules_slot: Mutex::new(
+                ebpf.take_map("RULES").context("the eBPF object lacks RULES")?.try_into()?,
+            ),
+            rules_pin: pins.map(|folder| folder.join(RULE_MEMORY)),
+        };
+        if let Some(pin) = mappings.rules_pin.as_ref().filter(|pin| pin.exists()) {
+            let mapping = map_array::<RuleMemory>(&MapData::from_pin(pin)?, RULE_MEMORY)?;
+            mappings.rules.get_or_init(|| mapping);
+        }
+        Ok(Self(Arc::new(mappings)))
+    }
+
+    /// The memory for rules, which the first call makes.
+    pub fn rule_memory(&self) -> Result<&RuleMemory> {
+        let mut slot = self.0.rules_slot.lock().unwrap_or_else(PoisonError::into_inner);
+        if self.rules().is_none() {
+            let array = Array::<_, RuleWords>::create(1, MMAPABLE)
+                .context("cannot make the map for rules")?;
+            let mapping = map_array::<RuleMemory>(array.map(), RULE_MEMORY)?;
+            slot.set(0, array.map(), 0)?;
+            self.0.rules_pin.iter().try_for_each(|pin| array.map().pin(pin))?;
+            self.0.rules.get_or_init(|| mapping);
+        }
+        self.rules().context("the rules have no memory")
     }
 }
 
-fn map_array<T>(ebpf: &Ebpf, name: &str) -> Result<MmapRaw> {
-    let Some(Map::Array(map)) = ebpf.map(name) else { bail!("the eBPF object lacks {name}") };
+fn map_array<T>(map: &MapData, name: &str) -> Result<MmapRaw> {
     let info = map.info()?;
     ensure!(
         info.value_size() as usize == size_of::<T>(),
@@ -39,16 +82,21 @@ fn map_array<T>(ebpf: &Ebpf, name: &str) -> Result<MmapRaw> {
 impl Datapath for Tables {
     fn switch(&self) -> &Switch {
         // SAFETY: the mapping is one `Switch`, which is all atomics and so valid with any bits.
-        unsafe { &*self.0[0].as_ptr().cast() }
+        unsafe { &*self.0.switch.as_ptr().cast() }
     }
 
     fn bucket(&self, index: u32) -> Option<&Bucket> {
-        let table = &self.0[1];
+        let table = &self.0.table;
         // SAFETY: as above, for each `Bucket`.
         let buckets = unsafe {
             std::slice::from_raw_parts(table.as_ptr().cast(), table.len() / size_of::<Bucket>())
         };
         buckets.get(index as usize)
+    }
+
+    fn rules(&self) -> Option<&RuleMemory> {
+        // SAFETY: as above, for the `RuleMemory`.
+        self.0.rules.get().map(|mapping| unsafe { &*mapping.as_ptr().cast() })
     }
 
     /// Only the control logic runs the pipeline here, and it looks for new hosts by itself.

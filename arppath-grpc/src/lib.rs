@@ -1,0 +1,86 @@
+//! P4Runtime and gNMI: the server, over any [`Device`], and what a client needs to talk to it.
+
+mod client;
+pub mod gnmi;
+mod listener;
+pub mod p4;
+
+use std::sync::Arc;
+
+use arppath_common::rules::RuleMemory;
+use arppath_common::{Counters, PortId};
+use arppath_rules::Rules;
+use tokio::sync::watch;
+pub use tonic::{Code, Status, async_trait};
+
+pub use self::client::{Client, Inbox};
+pub use self::listener::{Listener, Tls};
+
+/// The messages and services.
+#[allow(missing_docs, clippy::all, clippy::allow_attributes_without_reason, reason = "generated")]
+pub mod proto {
+    /// Their descriptors, as a `FileDescriptorSet`.
+    pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+    pub mod gnmi {
+        tonic::include_proto!("gnmi");
+    }
+
+    pub mod google {
+        pub mod rpc {
+            tonic::include_proto!("google.rpc");
+        }
+    }
+
+    pub mod p4 {
+        pub mod v1 {
+            tonic::include_proto!("p4.v1");
+        }
+
+        pub mod config {
+            pub mod v1 {
+                tonic::include_proto!("p4.config.v1");
+            }
+        }
+    }
+}
+
+/// The outcome of a call.
+pub type Result<T = (), E = Status> = std::result::Result<T, E>;
+
+/// The switch behind the server.
+#[tonic::async_trait]
+pub trait Device: Send + Sync + 'static {
+    /// The rules in force.
+    fn rules(&self) -> Arc<Rules>;
+
+    /// Their counters and meters, if there have been any.
+    fn rule_memory(&self) -> Option<&RuleMemory>;
+
+    /// Has `edit` change a copy of the rules, and puts that in force if it returns true.
+    fn change_rules(&self, edit: &mut dyn FnMut(&mut Rules) -> bool) -> Result;
+
+    /// The ports' counters.
+    async fn counters(&self) -> Result<Box<Counters>>;
+
+    /// Sends a frame on these ports, or on all that forward.
+    async fn send(&self, ports: Option<Vec<PortId>>, frame: Vec<u8>) -> Result;
+
+    /// A page of the containers that `pattern` may select from, and the number of the next page.
+    async fn read(
+        &self,
+        pattern: &gnmi::Path,
+        page: u32,
+    ) -> Result<(Vec<gnmi::Container>, Option<u32>)>;
+
+    /// Sets leaves, and deletes what has no value: all of them, or none.
+    async fn write(&self, changes: Vec<(gnmi::Path, Option<serde_json::Value>)>) -> Result;
+
+    /// Is told when a port or a setting changes.
+    fn watch(&self) -> watch::Receiver<()>;
+}
+
+/// tonic's own words are only "transport error".
+fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}

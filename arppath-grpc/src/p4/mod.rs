@@ -1,0 +1,134 @@
+//! P4Runtime.
+
+mod codec;
+mod counters;
+mod ecmp;
+mod info;
+mod packets;
+mod schema;
+mod service;
+mod sessions;
+mod stream;
+mod tables;
+
+use arppath_common::Counters;
+use arppath_common::rules::RuleMemory;
+use arppath_rules::{Metadata, Registered, Registry, Rules};
+
+pub use self::codec::{entry_key, table_entry};
+pub use self::ecmp::ecmp_entry;
+pub(crate) use self::info::recognize;
+pub use self::info::{Format, p4info};
+pub(crate) use self::packets::{pack, unpack};
+pub(crate) use self::service::Service;
+pub use self::sessions::Sessions;
+
+use self::codec::invalid;
+use crate::proto::p4::v1 as p4;
+use crate::proto::p4::v1::entity::Entity;
+use crate::proto::p4::v1::packet_replication_engine_entry::Type as Replication;
+use crate::proto::p4::v1::update::Type;
+use crate::{Result, Status};
+
+/// Applies updates to a draft. One that fails changes nothing.
+struct Writer<'a> {
+    rules: &'a mut Rules,
+    cpu_port: u16,
+    counters: Option<&'a Counters>,
+    offsets: counters::Offsets,
+}
+
+impl Writer<'_> {
+    fn apply(&mut self, update: &p4::Update) -> Result {
+        let kind = Some(update.r#type())
+            .filter(|&kind| kind != Type::Unspecified)
+            .ok_or_else(|| invalid!("the update has no type"))?;
+        match entity(update.entity.as_ref())? {
+            Entity::TableEntry(entry) if is_ecmp(self.rules, entry) => self.ecmp_entry(kind, entry),
+            Entity::TableEntry(entry) => self.table_entry(kind, entry),
+            Entity::ActionProfileMember(member) => self.member(kind, member),
+            Entity::ActionProfileGroup(group) => self.group(kind, group),
+            Entity::CounterEntry(counter) => self.counter(kind, counter),
+            Entity::DirectCounterEntry(counter) => self.direct_counter(kind, counter),
+            Entity::DirectMeterEntry(meter) => self.direct_meter(kind, meter),
+            Entity::PacketReplicationEngineEntry(p4::PacketReplicationEngineEntry {
+                r#type: Some(Replication::MulticastGroupEntry(group)),
+            }) => self.multicast_group(kind, group),
+            _ => Err(unsupported()),
+        }
+    }
+}
+
+/// Finds what a filter selects, in one version of the rules.
+struct Reader<'a> {
+    rules: &'a Rules,
+    memory: Option<&'a RuleMemory>,
+    counters: Option<&'a Counters>,
+    offsets: counters::Offsets,
+}
+
+impl Reader<'_> {
+    fn read(&self, filter: &p4::Entity) -> Result<Vec<Entity>> {
+        let nothing = |id: u32| if id == 0 { Ok(Vec::new()) } else { Err(unsupported()) };
+        match entity(Some(filter))? {
+            Entity::TableEntry(filter) if is_ecmp(self.rules, filter) => self.ecmp_entries(filter),
+            Entity::TableEntry(filter)
+                if filter.table_id == 0 && self.rules.pipeline().has_ecmp() =>
+            {
+                Ok([self.table_entries(filter)?, self.ecmp_entries(filter)?]
+                    .into_iter()
+                    .flatten()
+                    .collect())
+            }
+            Entity::TableEntry(filter) => self.table_entries(filter),
+            Entity::ActionProfileMember(filter) => self.members(filter),
+            Entity::ActionProfileGroup(filter) => self.groups(filter),
+            Entity::CounterEntry(filter) => self.counters(filter),
+            Entity::DirectCounterEntry(filter) => self.direct_counters(filter),
+            Entity::DirectMeterEntry(filter) => self.direct_meters(filter),
+            Entity::PacketReplicationEngineEntry(filter) => match &filter.r#type {
+                Some(Replication::MulticastGroupEntry(filter)) => self.multicast_groups(filter),
+                Some(Replication::CloneSessionEntry(filter)) => nothing(filter.session_id),
+                None => self.multicast_groups(&Default::default()),
+            },
+            Entity::ExternEntry(filter) => nothing(filter.extern_id),
+            Entity::MeterEntry(filter) => nothing(filter.meter_id),
+            Entity::ValueSetEntry(filter) => nothing(filter.value_set_id),
+            Entity::RegisterEntry(filter) => nothing(filter.register_id),
+            Entity::DigestEntry(filter) => nothing(filter.digest_id),
+        }
+    }
+}
+
+fn entity(message: Option<&p4::Entity>) -> Result<&Entity> {
+    message
+        .and_then(|message| message.entity.as_ref())
+        .ok_or_else(|| invalid!("the entity is empty"))
+}
+
+fn is_ecmp(rules: &Rules, entry: &p4::TableEntry) -> bool {
+    entry.table_id == schema::ECMP.id && rules.pipeline().has_ecmp()
+}
+
+fn unsupported() -> Status {
+    Status::unimplemented(
+        "this switch has no clone sessions, digests, externs, indirect meters, registers or value sets",
+    )
+}
+
+fn has_metadata(filter: &p4::TableEntry, metadata: &Metadata) -> bool {
+    [0, metadata.number].contains(&filter.controller_metadata)
+        && (filter.metadata.is_empty() || filter.metadata == metadata.bytes)
+}
+
+/// The message for the item with this id, or for every item if that is 0.
+fn selected<T: Registered>(
+    registry: &Registry<T>,
+    id: u32,
+    message: impl Fn(u32, &T) -> Entity,
+) -> Result<Vec<Entity>> {
+    match id {
+        0 => Ok(registry.iter().map(|(id, item)| message(id, item)).collect()),
+        _ => Ok(vec![message(id, registry.get(id).map_err(codec::refusal)?)]),
+    }
+}

@@ -1,0 +1,219 @@
+//! Writing and reading the ternary tables, and their direct counters and meters.
+
+use arppath_rules::{Entry, Key, Limit, Rules};
+
+use super::codec::{self, invalid, refusal};
+use super::schema::{TABLES, TableSchema};
+use super::{Reader, Writer, info};
+use crate::Result;
+use crate::proto::p4::v1::entity::Entity;
+use crate::proto::p4::v1::update::Type;
+use crate::proto::p4::v1::{self as p4, table_action};
+
+fn schema(rules: &Rules, id: u32) -> Result<&'static TableSchema> {
+    let schema = TABLES.iter().find(|it| it.object.id == id && rules.pipeline().has(it.table));
+    schema.ok_or_else(|| invalid!("the {} pipeline has no such table: {id}", rules.pipeline()))
+}
+
+/// The key of one entry, or none for the default entry.
+fn key(schema: &TableSchema, entry: &p4::TableEntry) -> Result<Option<Key>> {
+    if entry.is_default_action {
+        let is_bare = entry.r#match.is_empty() && entry.priority == 0;
+        return if is_bare {
+            Ok(None)
+        } else {
+            Err(invalid!("a default entry has no match and no priority"))
+        };
+    } else if entry.priority == 0 {
+        return Err(invalid!("an entry of {} needs a priority above 0", schema.table));
+    }
+    codec::key(schema, entry).map(Some)
+}
+
+pub(super) fn check_plain(entry: &p4::TableEntry) -> Result {
+    if entry.idle_timeout_ns != 0 || entry.time_since_last_hit.is_some() {
+        Err(invalid!("no table has idle timeouts"))
+    } else if entry.is_const {
+        Err(invalid!("is_const is for the switch to set"))
+    } else {
+        Ok(())
+    }
+}
+
+/// A meter's settings, and whether its counts are to be cleared.
+fn meter(
+    schema: &TableSchema,
+    config: Option<p4::MeterConfig>,
+    counts: Option<p4::MeterCounterData>,
+) -> Result<(Option<Limit>, bool)> {
+    let colors = counts.map(|it| [it.green, it.yellow, it.red]).unwrap_or_default();
+    if schema.meter.is_none() && (config.is_some() || counts.is_some()) {
+        return Err(invalid!("{} has no meter", schema.table));
+    } else if colors.into_iter().flatten().any(|count| count != p4::CounterData::default()) {
+        return Err(invalid!("a meter's counts can only be set to 0"));
+    }
+    Ok((config.map(codec::limit).transpose()?, counts.is_some()))
+}
+
+impl Writer<'_> {
+    pub(super) fn table_entry(&mut self, kind: Type, message: &p4::TableEntry) -> Result {
+        let schema = schema(self.rules, message.table_id)?;
+        let (table, key) = (schema.table, key(schema, message)?);
+        match (kind, &key) {
+            (Type::Delete, Some(key)) => return self.rules.delete(table, key).map_err(refusal),
+            (Type::Insert | Type::Delete, None) => {
+                return Err(invalid!("a default entry can only be modified"));
+            }
+            _ => check_plain(message)?,
+        }
+        let action = match message.action.as_ref().and_then(|action| action.r#type.as_ref()) {
+            Some(table_action::Type::Action(call)) => Some(codec::action(
+                call,
+                info::actions(schema, self.rules.pipeline()),
+                self.cpu_port,
+            )?),
+            Some(_) => return Err(invalid!("{table} has no action profile")),
+            None if kind == Type::Insert => return Err(invalid!("the entry has no action")),
+            // That resets a default entry.
+            None => key.is_none().then(Default::default),
+        };
+        let (limit, clears) = meter(schema, message.meter_config, message.meter_counter_data)?;
+        let count = message.counter_data.map(codec::count).transpose()?;
+        let change = |entry: &mut Entry| {
+            (entry.action, entry.limit) = (action.unwrap_or(entry.action), limit);
+            entry.metadata = codec::metadata(message);
+            count.into_iter().for_each(|count| entry.set_count(count));
+            clears.then(|| entry.reset_meter());
+        };
+        match key {
+            Some(key) if kind == Type::Insert => {
+                let mut entry = Entry::default();
+                change(&mut entry);
+                self.rules.insert(table, key, entry)
+            }
+            _ => self.rules.modify(table, key.as_ref(), change),
+        }
+        .map_err(refusal)
+    }
+
+    /// The entry that a direct counter or meter belongs to.
+    fn owner(
+        &self,
+        kind: Type,
+        entry: Option<&p4::TableEntry>,
+    ) -> Result<(&'static TableSchema, Option<Key>)> {
+        let entry = entry.filter(|_| kind == Type::Modify).ok_or_else(|| {
+            invalid!("a direct resource can only be modified, and needs its table entry")
+        })?;
+        let schema = schema(self.rules, entry.table_id)?;
+        Ok((schema, key(schema, entry)?))
+    }
+
+    pub(super) fn direct_counter(
+        &mut self,
+        kind: Type,
+        message: &p4::DirectCounterEntry,
+    ) -> Result {
+        let (schema, key) = self.owner(kind, message.table_entry.as_ref())?;
+        let count = codec::count(message.data.unwrap_or_default())?;
+        self.rules
+            .modify(schema.table, key.as_ref(), |entry| entry.set_count(count))
+            .map_err(refusal)
+    }
+
+    pub(super) fn direct_meter(&mut self, kind: Type, message: &p4::DirectMeterEntry) -> Result {
+        let (schema, key) = self.owner(kind, message.table_entry.as_ref())?;
+        let (limit, clears) = meter(schema, message.config, message.counter_data)?;
+        let change = |entry: &mut Entry| {
+            entry.limit = limit;
+            clears.then(|| entry.reset_meter());
+        };
+        self.rules.modify(schema.table, key.as_ref(), change).map_err(refusal)
+    }
+}
+
+type Found<'a> = (&'static TableSchema, Option<&'a Key>, &'a Entry);
+
+impl<'a> Reader<'a> {
+    /// The entries that a filter selects.
+    fn select(&self, filter: &p4::TableEntry) -> Result<Vec<Found<'a>>> {
+        let rules = self.rules;
+        let schemas = match filter.table_id {
+            0 if !filter.r#match.is_empty() => return Err(invalid!("a match needs its table")),
+            0 => TABLES.iter().filter(|it| rules.pipeline().has(it.table)).collect(),
+            id => vec![schema(rules, id)?],
+        };
+        let action = filter.action.as_ref().and_then(|action| match &action.r#type {
+            Some(table_action::Type::Action(call)) => Some(call.action_id).filter(|&id| id != 0),
+            _ => None,
+        });
+        let mut found = Vec::new();
+        for schema in schemas {
+            let (table, wanted) = (rules.table(schema.table), codec::key(schema, filter)?);
+            if filter.is_default_action {
+                found.push((schema, None, table.get(None).map_err(refusal)?));
+                continue;
+            }
+            let entries: Vec<_> = if filter.r#match.is_empty() {
+                table.entries().collect()
+            } else {
+                table.with_match(wanted.matches).collect()
+            };
+            let fits =
+                entries.into_iter().filter(|(key, _)| [0, key.priority].contains(&wanted.priority));
+            found.extend(fits.map(|(key, entry)| (schema, Some(key), entry)));
+        }
+        found.retain(|(.., entry)| {
+            super::has_metadata(filter, &entry.metadata)
+                && action.is_none_or(|id| id == codec::action_call(entry.action).action_id)
+        });
+        Ok(found)
+    }
+
+    pub(super) fn table_entries(&self, filter: &p4::TableEntry) -> Result<Vec<Entity>> {
+        let message = |(schema, key, entry): Found| {
+            Entity::TableEntry(p4::TableEntry {
+                meter_config: filter.meter_config.and(entry.limit.map(codec::meter_config)),
+                counter_data: filter
+                    .counter_data
+                    .and(codec::counter_data(entry.count(self.memory))),
+                meter_counter_data: filter
+                    .meter_counter_data
+                    .and(schema.meter)
+                    .and(codec::meter_counter_data(entry.marked(self.memory))),
+                ..codec::table_entry(schema.table, key, entry)
+            })
+        };
+        Ok(self.select(filter)?.into_iter().map(message).collect())
+    }
+
+    pub(super) fn direct_counters(&self, filter: &p4::DirectCounterEntry) -> Result<Vec<Entity>> {
+        let message = |(schema, key, entry): Found| {
+            let table_entry = Some(codec::entry_key(schema.table, key));
+            Entity::DirectCounterEntry(p4::DirectCounterEntry {
+                table_entry,
+                data: codec::counter_data(entry.count(self.memory)),
+            })
+        };
+        Ok(self
+            .select(&filter.table_entry.clone().unwrap_or_default())?
+            .into_iter()
+            .map(message)
+            .collect())
+    }
+
+    pub(super) fn direct_meters(&self, filter: &p4::DirectMeterEntry) -> Result<Vec<Entity>> {
+        let message = |(schema, key, entry): Found| {
+            schema.meter.and(Some(Entity::DirectMeterEntry(p4::DirectMeterEntry {
+                table_entry: Some(codec::entry_key(schema.table, key)),
+                config: entry.limit.map(codec::meter_config),
+                counter_data: codec::meter_counter_data(entry.marked(self.memory)),
+            })))
+        };
+        Ok(self
+            .select(&filter.table_entry.clone().unwrap_or_default())?
+            .into_iter()
+            .filter_map(message)
+            .collect())
+    }
+}

@@ -1,0 +1,83 @@
+//! The switch, as P4Runtime and gNMI see it.
+
+use std::sync::Arc;
+
+use anyhow::bail;
+use arppath_common::rules::RuleMemory;
+use arppath_common::{Counters, Datapath, PortId};
+use arppath_grpc::gnmi::{Container, Path};
+use arppath_grpc::{Device, Result, Status};
+use arppath_rules::Rules;
+use serde_json::Value;
+use tokio::sync::watch;
+
+use super::engine::Engine;
+use super::server::Server;
+use super::{settings, tree};
+
+impl Server {
+    pub(super) async fn ask<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Engine) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.engine.call(job).await.map_err(|error| Status::unavailable(error.to_string()))?
+    }
+}
+
+pub(super) fn internal(error: anyhow::Error) -> Status {
+    Status::internal(format!("{error:#}"))
+}
+
+#[arppath_grpc::async_trait]
+impl Device for Server {
+    fn rules(&self) -> Arc<Rules> {
+        self.rulebook.get()
+    }
+
+    fn rule_memory(&self) -> Option<&RuleMemory> {
+        self.tables.rules()
+    }
+
+    fn change_rules(&self, edit: &mut dyn FnMut(&mut Rules) -> bool) -> Result {
+        let mut is_wanted = true;
+        let changed = self.rulebook.change(|rules| {
+            is_wanted = edit(rules);
+            if is_wanted { Ok(()) } else { bail!("the change was withdrawn") }
+        });
+        if is_wanted { changed.map_err(internal) } else { Ok(()) }
+    }
+
+    async fn counters(&self) -> Result<Box<Counters>> {
+        self.ask(|engine| engine.all_counters().map_err(internal)).await
+    }
+
+    async fn send(&self, ports: Option<Vec<PortId>>, frame: Vec<u8>) -> Result {
+        self.ask(move |engine| {
+            let open = &engine.ports.open;
+            let forwards =
+                |&port: &PortId| engine.control.datapath().switch().port(port).state().forwards();
+            let ports = match ports.as_deref() {
+                Some([port]) if !open.contains_key(port) => {
+                    return Err(Status::not_found(format!("there is no port {port}")));
+                }
+                Some(ports) => ports.to_vec(),
+                None => open.keys().copied().filter(forwards).collect(),
+            };
+            ports.into_iter().for_each(|port| engine.send(port, frame.clone()));
+            Ok(())
+        })
+        .await
+    }
+
+    async fn read(&self, pattern: &Path, page: u32) -> Result<(Vec<Container>, Option<u32>)> {
+        tree::read(self, pattern, page).await
+    }
+
+    async fn write(&self, changes: Vec<(Path, Option<Value>)>) -> Result {
+        self.ask(move |engine| settings::write(engine, &changes)).await
+    }
+
+    fn watch(&self) -> watch::Receiver<()> {
+        self.events.subscribe()
+    }
+}

@@ -1,0 +1,97 @@
+//! The rules in force, for the shell and gRPC alike.
+
+use std::fs;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Context, Result, ensure};
+use arppath_common::{Datapath, rules};
+use arppath_rules::Rules;
+use serde::{Deserialize, Serialize};
+use tracing::warn;
+
+use crate::config::Config;
+use crate::dataplane::Tables;
+use crate::instance::{self, RULES};
+use crate::stored;
+
+const VERSION: u32 = 1;
+
+/// What the next agent of a pinned switch needs, since the kernel has only the compiled form.
+#[derive(Serialize, Deserialize)]
+struct Stored<T> {
+    version: u32,
+    /// The rules that the configuration had.
+    configured: Vec<String>,
+    rules: T,
+}
+
+pub(super) struct Rulebook {
+    tables: Tables,
+    current: Mutex<Arc<Rules>>,
+    configured: Vec<String>,
+    file: Option<PathBuf>,
+}
+
+impl Rulebook {
+    /// Puts the configuration's rules in force. A pinned switch keeps those that it has, unless the
+    /// configuration's have changed.
+    pub(super) fn open(config: &Config, tables: Tables, adopting: bool) -> Result<Self> {
+        let path = instance::path(&config.name, RULES);
+        let stored = if adopting { stored::read::<Stored<Rules>>(&path, VERSION)? } else { None };
+        ensure!(
+            stored.is_some() || !rules::are_in_force(tables.switch()),
+            "the pinned switch has rules, but {} is gone; discard them with: arppath clean --name {}",
+            path.display(),
+            config.name
+        );
+        let Stored { configured: earlier, rules, .. } = stored.unwrap_or_else(|| {
+            // An earlier switch of this name may have left one.
+            let _ = fs::remove_file(&path);
+            Stored { version: VERSION, configured: Vec::new(), rules: Rules::default() }
+        });
+        let book = Self {
+            tables,
+            current: Mutex::new(rules.into()),
+            configured: config.rules.lines().map(String::from).collect(),
+            file: config.pin.as_ref().map(|_| path),
+        };
+        // The last agent may have died between storing its rules and installing them.
+        if let Some(memory) = book.tables.rules() {
+            book.get().install(book.tables.switch(), memory);
+        }
+        if earlier != book.configured {
+            book.change(|rules| Ok(rules.apply(&config.rules)?))?;
+        }
+        Ok(book)
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Arc<Rules>> {
+        self.current.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn get(&self) -> Arc<Rules> {
+        self.lock().clone()
+    }
+
+    /// Edits a copy of the rules, and puts it in force if all goes well.
+    pub(super) fn change<T>(&self, edit: impl FnOnce(&mut Rules) -> Result<T>) -> Result<T> {
+        let mut current = self.lock();
+        let mut draft = Rules::clone(&current);
+        let outcome = edit(&mut draft)?;
+        let memory =
+            if draft.are_idle() { self.tables.rules() } else { Some(self.tables.rule_memory()?) };
+        memory.inspect(|memory| draft.prepare(&current, memory));
+        if let Some(file) = &self.file {
+            let stored =
+                Stored { version: VERSION, configured: self.configured.clone(), rules: &draft };
+            stored::write(file, &stored).context("the rules are unchanged")?;
+        }
+        memory.inspect(|memory| draft.install(self.tables.switch(), memory));
+        if let Some(warning) = draft.warning().filter(|_| current.warning().is_none()) {
+            warn!("{warning}");
+        }
+        *current = draft.into();
+        Ok(outcome)
+    }
+}

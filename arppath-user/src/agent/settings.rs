@@ -1,0 +1,83 @@
+//! What gNMI can change: the timers, and learned paths.
+
+use std::fmt::Display;
+use std::str::FromStr;
+
+use arppath_common::{Datapath, Key, MacAddr, PortId, PortState, Table};
+use arppath_grpc::gnmi::Path;
+use arppath_grpc::{Result, Status};
+use serde_json::Value;
+
+use super::engine::Engine;
+use crate::config::{HelloInterval, LearnTime, LockTime, PortNumber};
+use crate::dataplane;
+
+/// Checks every change, and then makes them all.
+pub(super) fn write(engine: &mut Engine, changes: &[(Path, Option<Value>)]) -> Result {
+    let (mut config, mut paths) = (engine.ports.config.clone(), Vec::new());
+    for (path, value) in changes {
+        match (&path.names()[..], value) {
+            (["arppath", "timers", "lock-time-ms"], Some(value)) => {
+                config.lock_time = read::<LockTime>(path, value, "ms")?.0
+            }
+            (["arppath", "timers", "learn-time-ms"], Some(value)) => {
+                config.learn_time = read::<LearnTime>(path, value, "ms")?.0
+            }
+            (["arppath", "timers", "hello-interval-ms"], Some(value)) => {
+                config.hello_interval = read::<HelloInterval>(path, value, "ms")?.0
+            }
+            (["arppath", "paths", "path"], None) => paths.push((key(path)?, None)),
+            (["arppath", "paths", "path", "port"], Some(value)) => {
+                let (key, port) = (key(path)?, read::<PortNumber>(path, value, "")?.id());
+                check_path(engine, key, port)?;
+                paths.push((key, Some(port)));
+            }
+            (_, Some(_)) => return Err(Status::invalid_argument(format!("{path} cannot be set"))),
+            (_, None) => return Err(Status::invalid_argument(format!("{path} cannot be deleted"))),
+        }
+    }
+    config.check().map_err(|error| Status::invalid_argument(error.to_string()))?;
+
+    let (now, old) = (dataplane::now(), &engine.ports.config);
+    if (config.lock_time, config.learn_time) != (old.lock_time, old.learn_time) {
+        engine.control.datapath().switch().set_timers(config.settings().timers);
+    }
+    engine.control.set_hello_interval(config.hello_interval, now);
+    engine.ports.config = config;
+    for (key, port) in paths {
+        match port {
+            Some(port) => engine.control.set_path(key, port, now),
+            None => engine.control.forget_path(key, now),
+        }
+    }
+    engine.events.send_replace(());
+    Ok(())
+}
+
+/// Reads a number, or one in a string, as if it had been typed after a flag.
+fn read<T: FromStr<Err: Display>>(path: &Path, value: &Value, unit: &str) -> Result<T> {
+    let text = value.as_str().map_or_else(|| value.to_string(), String::from) + unit;
+    text.parse().map_err(|why| Status::invalid_argument(format!("{path}: {why}")))
+}
+
+fn key(path: &Path) -> Result<Key> {
+    let mac = path.key("mac").and_then(|mac| mac.parse().ok()).filter(|&mac| MacAddr::is_host(mac));
+    mac.map(Key::new).ok_or_else(|| {
+        Status::invalid_argument(format!("{path} needs a host's address as its key, mac"))
+    })
+}
+
+fn check_path(engine: &Engine, key: Key, port: PortId) -> Result {
+    let tables = engine.control.datapath();
+    let table = Table::new(tables, dataplane::now());
+    let (entry, (used, size)) = (table.get(key), table.usage());
+    if tables.switch().port(port).state() != PortState::Fabric {
+        Err(Status::failed_precondition(format!("port {port} does not lead to a switch")))
+    } else if entry.route.is_local() && entry.port().is_some() {
+        Err(Status::failed_precondition(format!("{} is this switch's own host", key.mac())))
+    } else if entry.port().is_none() && !entry.is_broken() && used >= size {
+        Err(Status::resource_exhausted("the path table is full"))
+    } else {
+        Ok(())
+    }
+}

@@ -1,0 +1,48 @@
+//! The JSON files that arppath writes for itself.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use arppath_topology::text;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::instance;
+
+/// Replaces a file in one step, so that a crash leaves the old one or the new.
+pub(crate) fn write(path: &Path, value: &impl Serialize) -> Result<()> {
+    let draft = path.with_added_extension("draft");
+    let write = || {
+        let mut file = File::create(&draft)?;
+        file.write_all(&serde_json::to_vec(value)?)?;
+        // What is in the run directory need not outlive the machine.
+        if !path.starts_with(instance::run_dir()) {
+            file.sync_all()?;
+        }
+        fs::rename(&draft, path)
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Reads a file whose `version` must be `version`, if it exists.
+pub(crate) fn read<T: DeserializeOwned>(path: &Path, version: u32) -> Result<Option<T>> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: serde_json::Value,
+    }
+
+    let context = || format!("cannot read {}", path.display());
+    let text = match fs::read(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        bytes => text::decode(&bytes.with_context(context)?).with_context(context)?,
+    };
+    let found = serde_json::from_str::<Versioned>(&text).with_context(context)?.version;
+    ensure!(
+        found == version,
+        "{} has version {found}, and this arppath reads {version}; use the arppath that wrote it",
+        path.display()
+    );
+    serde_json::from_str(&text).with_context(context)
+}
