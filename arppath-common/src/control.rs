@@ -39,6 +39,8 @@ pub mod kind {
     pub const OFFER: u8 = 13;
     pub const DOUBT: u8 = 14;
     pub const LAG: u8 = 15;
+    pub const ALIAS: u8 = 16;
+    pub const NUMBER: u8 = 17;
 
     /// The name in captures.
     pub fn name(kind: u8) -> Option<&'static str> {
@@ -58,6 +60,8 @@ pub mod kind {
             "offer",
             "doubt",
             "lag",
+            "alias",
+            "number",
         ];
         names.get(usize::from(kind.checked_sub(HELLO)?)).copied()
     }

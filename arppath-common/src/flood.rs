@@ -1,5 +1,6 @@
 //! Rule 5: floods leave in random port order, or every race would favour the same ports.
 
+use crate::networks::Audience;
 use crate::verifier::{opaque, repeat};
 use crate::{PortId, Switch};
 
@@ -15,11 +16,12 @@ impl Default for FloodOrder {
 }
 
 impl FloodOrder {
-    /// Calls `send` once for each forwarding port but `ingress`. Every order is equally likely.
+    /// Calls `send` once for each forwarding port of `audience` but `ingress`. Every order is equally likely.
     pub fn flood(
         &mut self,
         switch: &Switch,
         ingress: PortId,
+        audience: Audience,
         mut random: impl FnMut() -> u32,
         mut send: impl FnMut(PortId),
     ) {
@@ -34,6 +36,7 @@ impl FloodOrder {
             if let Some(port) = PortId::new(number)
                 && port != ingress
                 && switch.port(port).state().forwards()
+                && audience.includes(switch, port)
             {
                 send(port);
             }
@@ -48,7 +51,7 @@ mod tests {
 
     #[test]
     fn each_open_port_gets_one_copy_and_an_equal_chance_to_be_first() {
-        let switch = Switch::default();
+        let switch = Switch::boxed();
         let ports = [1, 2, 3, 9, 100, 254].map(|number| PortId::new(number).unwrap());
         for port in ports {
             switch.bind(port, port.get().into());
@@ -60,7 +63,13 @@ mod tests {
         let mut firsts = [0; 256];
         for _ in 0..4000 {
             let mut sent = Vec::new();
-            FloodOrder::default().flood(&switch, ports[0], || random.u32(..), |p| sent.push(p));
+            FloodOrder::default().flood(
+                &switch,
+                ports[0],
+                Audience::ORDINARY,
+                || random.u32(..),
+                |p| sent.push(p),
+            );
             firsts[sent[0].index()] += 1;
             sent.sort();
             assert_eq!(sent, ports[2..]);

@@ -2,19 +2,23 @@
 
 use core::ops::Range;
 
+use crate::telemetry::APT;
 use crate::{DropReason, MacAddr};
 
-const DST: usize = 0;
-const SRC: usize = 6;
+pub(crate) const DST: usize = 0;
+pub(crate) const SRC: usize = 6;
+pub(crate) const ETHERTYPE: usize = 12;
 pub(crate) const HEADER_LEN: usize = 14;
 pub(crate) const TAG_LEN: usize = 4;
 const MAX_TAGS: usize = 2;
 
 pub(crate) const IPV4: u16 = 0x0800;
-const ARP: u16 = 0x0806;
+pub(crate) const ARP: u16 = 0x0806;
 pub(crate) const IPV6: u16 = 0x86dd;
 pub(crate) const C_TAG: u16 = 0x8100;
 pub(crate) const S_TAG: u16 = 0x88a8;
+/// The outer tag from before 802.1ad, which some equipment still accepts.
+const OLD_S_TAG: u16 = 0x9100;
 
 const ARP_LEN: usize = 28;
 const ARP_OPERATION: usize = 6;
@@ -22,7 +26,7 @@ const ARP_REPLY: u16 = 2;
 pub(crate) const IPV4_LEN: usize = 20;
 pub(crate) const IPV6_LEN: usize = 40;
 const IPV6_NEXT_HEADER: usize = 6;
-const ICMPV6: u8 = 58;
+pub(crate) const ICMPV6: u8 = 58;
 const NEIGHBOR_ADVERTISEMENT: u8 = 136;
 
 /// Read access to a frame, wherever its bytes are. The first [`Headers::REACH`] bytes must be
@@ -36,14 +40,34 @@ pub trait Frame {
         0
     }
 
+    /// The outer VLAN tag, type first, if an offload holds it apart from the bytes. Or else 0.
+    fn loose_tag(&self) -> u32 {
+        0
+    }
+
+    /// The bytes at `offset`.
+    fn bytes_at<const N: usize>(&self, offset: usize) -> Option<[u8; N]>;
+
     /// The big-endian 16 bits at `offset`.
-    fn u16_at(&self, offset: usize) -> Option<u16>;
+    fn u16_at(&self, offset: usize) -> Option<u16> {
+        self.bytes_at(offset).map(u16::from_be_bytes)
+    }
 
     /// The big-endian 32 bits at `offset`.
-    fn u32_at(&self, offset: usize) -> Option<u32>;
+    fn u32_at(&self, offset: usize) -> Option<u32> {
+        self.bytes_at(offset).map(u32::from_be_bytes)
+    }
 
     /// The big-endian 64 bits at `offset`.
-    fn u64_at(&self, offset: usize) -> Option<u64>;
+    fn u64_at(&self, offset: usize) -> Option<u64> {
+        self.bytes_at(offset).map(u64::from_be_bytes)
+    }
+
+    /// The address at `offset`, which at least two more bytes must follow or precede.
+    fn mac_at(&self, offset: usize) -> Option<MacAddr> {
+        let bits = if offset == DST { self.u64_at(DST)? >> 16 } else { self.u64_at(offset - 2)? };
+        Some(MacAddr::from_bits(bits))
+    }
 }
 
 impl Frame for &[u8] {
@@ -51,17 +75,30 @@ impl Frame for &[u8] {
         self.len()
     }
 
-    fn u16_at(&self, offset: usize) -> Option<u16> {
-        self.get(offset..)?.first_chunk().copied().map(u16::from_be_bytes)
+    fn bytes_at<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        self.get(offset..)?.first_chunk().copied()
     }
+}
 
-    fn u32_at(&self, offset: usize) -> Option<u32> {
-        self.get(offset..)?.first_chunk().copied().map(u32::from_be_bytes)
-    }
+pub(crate) fn is_tag(ethertype: u16) -> bool {
+    matches!(ethertype, C_TAG | S_TAG | OLD_S_TAG)
+}
 
-    fn u64_at(&self, offset: usize) -> Option<u64> {
-        self.get(offset..)?.first_chunk().copied().map(u64::from_be_bytes)
+/// The outer VLAN tag, type first, or 0.
+pub(crate) fn outer_tag(frame: &impl Frame) -> u32 {
+    match frame.loose_tag() {
+        0 if frame.u16_at(ETHERTYPE).is_some_and(is_tag) => {
+            frame.u32_at(ETHERTYPE).unwrap_or(u32::MAX)
+        }
+        loose => loose,
     }
+}
+
+/// Whether a frame that has a VLAN tag has another.
+pub(crate) fn has_inner_tag(frame: &impl Frame) -> bool {
+    frame
+        .u16_at(if frame.loose_tag() == 0 { ETHERTYPE + TAG_LEN } else { ETHERTYPE })
+        .is_some_and(is_tag)
 }
 
 /// A frame's addresses and the type of its payload.
@@ -90,8 +127,9 @@ impl Headers {
         if !headers.src.is_host() {
             return Err(DropReason::BadAddress);
         }
-        for _ in 0..MAX_TAGS {
-            if !matches!(headers.ethertype, C_TAG | S_TAG) {
+        for tag in 0..MAX_TAGS {
+            // A loose tag counts, so that every hook finds the same payload.
+            if !matches!(headers.ethertype, C_TAG | S_TAG) || (tag > 0 && frame.loose_tag() != 0) {
                 break;
             }
             headers.ethertype = frame.u16_at(headers.payload + 2).ok_or(DropReason::Truncated)?;
@@ -109,16 +147,21 @@ impl Headers {
         Ok(headers)
     }
 
-    /// The headers of a sound, untagged unicast that cannot be a reply.
+    /// The headers of a sound unicast with at most one tag, which cannot be a reply or telemetry.
     pub(crate) fn of_plain_unicast(frame: &impl Frame) -> Option<Self> {
-        let headers = Self::ethernet(frame)?;
+        let mut headers = Self::ethernet(frame)?;
+        if headers.ethertype == C_TAG {
+            headers.ethertype = frame.u16_at(HEADER_LEN + 2)?;
+            headers.payload += TAG_LEN;
+        }
         let is_plain = match headers.ethertype {
-            ARP | C_TAG | S_TAG => false,
-            IPV6 => frame.u16_at(HEADER_LEN + IPV6_NEXT_HEADER)? >> 8 != u16::from(ICMPV6),
+            ARP | C_TAG | S_TAG | APT => false,
+            IPV6 => frame.u16_at(headers.payload + IPV6_NEXT_HEADER)? >> 8 != u16::from(ICMPV6),
             _ => true,
         };
-        let is_sound =
-            frame.size() >= HEADER_LEN + IPV6_LEN && headers.src.is_host() && headers.dst.is_host();
+        let is_sound = frame.size() >= headers.payload + IPV6_LEN
+            && headers.src.is_host()
+            && headers.dst.is_host();
         (is_plain && is_sound).then_some(headers)
     }
 

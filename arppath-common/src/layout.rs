@@ -15,8 +15,9 @@ pub const MAX_PUNT_LEN: usize = 65_536 + 128;
 pub struct Record {
     /// When the frame arrived, in nanoseconds on the monotonic clock.
     pub time: u64,
-    /// The [`Key`](crate::Key) of a new host, in a record that reports one and has no frame.
-    pub new_host: u64,
+    /// The [`Key`](crate::Key) of a new host in a record with no frame, or else a
+    /// [`Sample`](crate::telemetry::Sample).
+    pub detail: u64,
     /// The frame's length.
     pub len: u32,
     /// The payload per segment if the frame is an offloaded batch, or 0.

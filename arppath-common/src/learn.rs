@@ -62,7 +62,10 @@ impl Sighting {
             if self.from_host {
                 host(entry, port, flood, limits)
             } else if flood != 0 {
-                race(entry, port, flood)
+                // The proxy gives out only addresses that have a path, so it keeps those of floods.
+                race(entry, port, flood).map(|route| {
+                    if datapath.switch().is_proxy() { route.confirmed() } else { route }
+                })
             } else {
                 Ok(confirm(entry, port, self.last_hop, datapath.switch().configured_timers()))
             }
@@ -150,7 +153,7 @@ fn host(entry: Entry, port: PortId, flood: u16, limits: &Port) -> Result<Route, 
     if entry.route.is_local() && entry.port() == Some(port) {
         let fresh = flood == 0 && entry.has_just_spoken_on(port);
         Ok(if fresh { entry.route } else { here.with_unclaimed(entry.route.is_unclaimed()) })
-    } else if limits.hosts() >= limits.max_hosts.get() {
+    } else if limits.is_full() {
         Err(Refusal::HostLimit)
     } else if seen && entry.is_contested() && limits.trusts_control.get() == 0 {
         // No Probe looks for loops behind this port, so this may be the flood coming back.

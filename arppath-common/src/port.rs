@@ -2,6 +2,7 @@
 
 use core::{fmt, num::NonZeroU8};
 
+use crate::networks::Membership;
 use crate::{Instant, Limiter, Punt, Rate, Word};
 
 /// A port number, from 1 to 254.
@@ -12,6 +13,9 @@ pub struct PortId(NonZeroU8);
 impl PortId {
     /// The highest port number. 255 is left for the CPU port.
     pub const MAX: u8 = 254;
+
+    /// Port 1.
+    pub const FIRST: Self = Self(NonZeroU8::MIN);
 
     /// The port with this number, if there can be one.
     pub const fn new(number: u8) -> Option<Self> {
@@ -84,13 +88,18 @@ pub struct Port {
     state: Word,
     pub(crate) ifindex: Word,
     heard_at: Word,
+    membership: Word,
     pub(crate) trusts_control: Word,
     pub(crate) hosts: Word,
     pub(crate) max_hosts: Word,
     pub(crate) flood_interval: Word,
     pub(crate) floods: Limiter,
     pub(crate) new_hosts: Limiter,
-    punts: [Limiter; 8],
+    punts: [Limiter; 10],
+    /// The interface's MTU, which telemetry must stay within.
+    pub mtu: Word,
+    /// How full the interface's queue was when the agent last looked, in percent.
+    pub queue: Word,
     /// The control logic's session with the neighbour, kept here for the next agent to resume.
     pub session: [Word; 8],
 }
@@ -109,6 +118,16 @@ impl Port {
     /// Changes what the port does with data frames.
     pub fn set_state(&self, state: PortState) {
         self.state.set(state as u64);
+    }
+
+    /// Its VLANs or its tenant.
+    pub fn membership(&self) -> Membership {
+        Membership::from_bits(self.membership.get())
+    }
+
+    /// Changes them. The port must not be forwarding.
+    pub fn set_membership(&self, membership: Membership) {
+        self.membership.set(membership.to_bits());
     }
 
     /// The interface behind the port, or 0.
@@ -130,6 +149,11 @@ impl Port {
     /// How many of the switch's own hosts are on this port.
     pub fn hosts(&self) -> u64 {
         self.hosts.get()
+    }
+
+    /// Whether it has as many as it may.
+    pub fn is_full(&self) -> bool {
+        self.hosts() >= self.max_hosts.get()
     }
 
     /// When the last data frame arrived from a neighbouring switch, to within a millisecond.
@@ -161,6 +185,8 @@ impl Port {
             Punt::Moved => (5, const { Rate::new(2_000, 1_000) }),
             Punt::Early => (6, const { Rate::new(1_000, 100) }),
             Punt::Controller => (7, const { Rate::new(10_000, 2_000) }),
+            Punt::Sample => (8, const { Rate::new(2_000, 200) }),
+            Punt::Stranger => (9, const { Rate::new(2_000, 1_000) }),
         };
         self.punts[budget].admit(rate, now)
     }

@@ -2,41 +2,9 @@
 
 use core::time::Duration;
 
-use crate::rules::{self, RuleMemory, Ruling};
+use crate::networks::Claims;
 use crate::verifier::repeat;
-use crate::{
-    Bucket, Frame, Instant, Key, Port, PortId, Refusal, Sighting, Timers, Verdict, Word, pipeline,
-};
-
-/// Where a data plane keeps its tables: BPF maps in the kernel, plain memory elsewhere.
-pub trait Datapath: Sized {
-    /// The settings and ports.
-    fn switch(&self) -> &Switch;
-
-    /// One bucket of the path table, for an `index` below [`Settings::buckets`].
-    fn bucket(&self, index: u32) -> Option<&Bucket>;
-
-    /// Tells the control logic of a new host on an edge port. The sweep makes up for a lost notice.
-    fn notify_new_host(&self, key: Key);
-
-    /// Calls [`Sighting::learn`]. The kernel does so through a function that is verified apart.
-    fn learn(&self, sighting: Sighting) -> Result<(), Refusal> {
-        sighting.learn(self)
-    }
-
-    /// The rules, if there have ever been any.
-    fn rules(&self) -> Option<&RuleMemory>;
-
-    /// Calls [`rules::enforce`], which the kernel likewise has verified apart.
-    fn enforce(&self, frame: &impl Frame, ingress: PortId, now: Instant) -> Ruling {
-        rules::enforce(self, frame, ingress, &mut rules::Scratch::default(), || now)
-    }
-
-    /// Calls [`pipeline::decide`], likewise.
-    fn decide(&self, frame: &impl Frame, ingress: PortId, now: Instant, ruling: Ruling) -> Verdict {
-        pipeline::decide(self, frame, ingress, now, ruling)
-    }
-}
+use crate::{Instant, Port, PortId, Timers, Word};
 
 /// The settings that the data plane needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,6 +15,8 @@ pub struct Settings {
     pub table_size: u32,
     /// Bit `x` set forwards `01:80:c2:00:00:0x`, like the Linux bridge's `group_fwd_mask`.
     pub link_local_mask: u16,
+    /// Whether the switch answers ARP and neighbour discovery for others.
+    pub is_proxy: bool,
 }
 
 impl Settings {
@@ -67,7 +37,7 @@ pub struct Switch {
     pub(crate) buckets: Word,
     pub(crate) hash_seed: Word,
     pub(crate) rules: Word,
-    pub(crate) link_local_mask: Word,
+    has_claims: Word,
     pub(crate) highest_port: Word,
     capturing: Word,
     /// Always zero, which the verifier cannot know.
@@ -80,33 +50,30 @@ pub struct Switch {
     pub relayed: Word,
     configured_timers: Word,
     pub(crate) table_size: Word,
-    _padding: [Word; 3],
+    traced_at: Word,
+    /// How many questions the proxy has answered.
+    pub proxied: Word,
+    /// The device id, for telemetry.
+    pub device_id: Word,
+    pub(crate) link_local_mask: Word,
+    is_proxy: Word,
+    _spare: [Word; 6],
     /// The likely port for each `ifindex % PORT_HINTS`, a byte each. So small, they share a page
     /// with the fields above and the first ports.
     port_hints: [Word; PORT_HINTS / 8],
     ports: [Port; 256],
+    /// When frames with each hash of their addresses next need to meet `tag_packet`.
+    pub(crate) tag_gates: [Word; 32],
+    pub(crate) claims: Claims,
+    claims_on: [Claims; 256],
 }
 
-impl Default for Switch {
-    fn default() -> Self {
-        Self {
-            timers: Word::default(),
-            buckets: Word::default(),
-            hash_seed: Word::default(),
-            table_size: Word::default(),
-            rules: Word::default(),
-            link_local_mask: Word::default(),
-            highest_port: Word::default(),
-            capturing: Word::default(),
-            zero: Word::default(),
-            entries: Word::default(),
-            id: Word::default(),
-            relayed: Word::default(),
-            configured_timers: Word::default(),
-            _padding: Default::default(),
-            ports: core::array::from_fn(|_| Port::default()),
-            port_hints: core::array::from_fn(|_| Word::default()),
-        }
+#[cfg(not(target_arch = "bpf"))]
+impl Switch {
+    /// A switch in memory of its own. Pages that it never writes cost nothing.
+    pub fn boxed() -> alloc::boxed::Box<Self> {
+        // SAFETY: a `Switch` is all atomics, and zeros are its first state.
+        unsafe { alloc::boxed::Box::new_zeroed().assume_init() }
     }
 }
 
@@ -119,6 +86,7 @@ impl Switch {
             self.buckets.set(settings.buckets().into());
         }
         self.link_local_mask.set(settings.link_local_mask.into());
+        self.is_proxy.set(settings.is_proxy.into());
         self.set_timers(settings.timers);
     }
 
@@ -144,6 +112,49 @@ impl Switch {
 
     pub(crate) fn timers(&self) -> Timers {
         Timers::from_bits(self.timers.get())
+    }
+
+    /// Whether the proxy is on.
+    pub fn is_proxy(&self) -> bool {
+        self.is_proxy.get() != 0
+    }
+
+    /// Whether the fabric has any VLAN or tenant.
+    pub fn has_claims(&self) -> bool {
+        self.has_claims.get() != 0
+    }
+
+    /// The claims that the switch knows of.
+    pub fn claims(&self) -> &Claims {
+        &self.claims
+    }
+
+    /// Adds to them, and says whether any was new. None is ever taken back.
+    pub fn add_claims(&self, words: &[u64]) -> bool {
+        let (old, mut new) = (self.claims.words(), self.claims.words());
+        new.iter_mut().zip(words).for_each(|(word, more)| *word |= more);
+        if new != old {
+            self.has_claims.set(1);
+            self.claims.set_words(&new);
+        }
+        new != old
+    }
+
+    /// A trunk's VLANs, or the claims that the neighbour on a port knows of.
+    pub fn claims_on(&self, port: PortId) -> &Claims {
+        &self.claims_on[port.index()]
+    }
+
+    /// When a frame last got a telemetry tag, to within a second.
+    pub fn traced_at(&self) -> Instant {
+        Instant::from_nanos(self.traced_at.get())
+    }
+
+    /// Notes that a frame gets one.
+    pub fn note_telemetry(&self, now: Instant) {
+        if now.nanos() >> 29 != self.traced_at.get() >> 29 {
+            self.traced_at.set(now.nanos());
+        }
     }
 
     /// Whether someone wants a copy of every frame.
@@ -204,7 +215,7 @@ mod tests {
 
     #[test]
     fn interfaces_that_share_a_hint_keep_their_own_ports() {
-        let switch = Switch::default();
+        let switch = Switch::boxed();
         let ifindex = |port: PortId| 7 + u32::from(port.get()) * PORT_HINTS as u32;
         PortId::all().for_each(|port| switch.bind(port, ifindex(port)));
         assert!(PortId::all().all(|port| switch.port_of(ifindex(port)) == Some(port)));

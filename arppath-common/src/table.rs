@@ -18,7 +18,7 @@ pub(crate) const WAYS: u32 = 8;
 /// An address goes to its first bucket, where it is found sooner, while that has fewer than this.
 const FIRST_BUCKET_LOAD: u32 = 3;
 
-/// An address in one network: 16 bits of network above 48 bits of MAC address.
+/// An address in one network: 16 bits of VLAN above 48 bits of MAC address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Key(u64);
 
@@ -36,6 +36,11 @@ impl Key {
     /// The inverse of [`from_bits`](Self::from_bits).
     pub const fn bits(self) -> u64 {
         self.0
+    }
+
+    /// The VLAN, or 0.
+    pub const fn vlan(self) -> u16 {
+        (self.0 >> 48) as u16
     }
 
     /// The address.

@@ -35,7 +35,7 @@ impl Verdict {
             [1, port] => PortId::new(port).map(Self::Forward),
             [2, 0] => Some(Self::Flood),
             [3, 0] => Some(Self::Reflect),
-            [4, punt] => Punt::ALL.into_iter().find(|&it| it as u8 == punt).map(Self::Punt),
+            [4, punt] => Punt::from_code(punt).map(Self::Punt),
             [5, reason] => DropReason::from_code(reason).map(Self::Drop),
             _ => None,
         }
@@ -68,10 +68,14 @@ pub enum Punt {
     Early,
     /// A rule sends it to the controller.
     Controller,
+    /// It is a stand-in for telemetry, and its tags have been handed up.
+    Sample,
+    /// Its source is new to a tenant's port, and needs a virtual address.
+    Stranger,
 }
 
 impl Punt {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 10] = [
         Self::Hello,
         Self::Control,
         Self::Carry,
@@ -80,7 +84,13 @@ impl Punt {
         Self::Moved,
         Self::Early,
         Self::Controller,
+        Self::Sample,
+        Self::Stranger,
     ];
+
+    pub(crate) fn from_code(code: u8) -> Option<Self> {
+        Self::ALL.into_iter().find(|&punt| punt as u8 == code)
+    }
 }
 
 macro_rules! drop_reasons {
@@ -178,4 +188,12 @@ drop_reasons! {
     NoController = "no_controller",
     /// A packet-in, while the controller is behind with earlier ones.
     ControllerSlow = "controller_slow",
+    /// It has the telemetry EtherType, and comes from a host or is not sound.
+    BadTelemetry = "bad_telemetry",
+    /// The kernel would not change it.
+    EditFailed = "edit_failed",
+    /// Its tags or addresses are of a VLAN or a tenant that the port is not in.
+    WrongNetwork = "wrong_network",
+    /// No virtual address is left for its source.
+    NoAddress = "no_address",
 }

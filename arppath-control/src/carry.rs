@@ -6,9 +6,10 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use arppath_common::control::is_control;
-use arppath_common::rules::Ruling;
+use arppath_common::networks::Audience;
+use arppath_common::telemetry::APT;
 use arppath_common::{
-    Datapath, DropReason, Headers, Key, Limiter, PortId, PortState, Rate, pipeline,
+    Datapath, DropReason, Headers, Limiter, Outcome, PortId, PortState, Rate, pipeline,
 };
 
 use crate::message::{MAX_PIECE, MessageId, News, Relayed};
@@ -52,7 +53,7 @@ impl<D: Datapath> Control<D> {
             return self.discard(held, DropReason::CarryLimit);
         }
         self.repair.stats.carried += 1;
-        self.deliver(&held.frame, Some(held.ingress));
+        self.deliver(&held);
         self.carry.waiting_bytes += held.frame.len();
         self.carry.waiting.push_back(held.frame);
     }
@@ -62,8 +63,9 @@ impl<D: Datapath> Control<D> {
         let Some(frame) = self.carry.waiting.pop_front() else { return 0 };
         self.carry.waiting_bytes -= frame.len();
         let count = frame.len().div_ceil(MAX_PIECE);
+        let ports = self.ports_for(&frame);
         for (index, piece) in (0..).zip(frame.chunks(MAX_PIECE)) {
-            self.flood(News::Carry { index, count: count as u8, piece: piece.to_vec() });
+            self.flood_on(&ports, News::Carry { index, count: count as u8, piece: piece.to_vec() });
         }
         count
     }
@@ -93,37 +95,50 @@ impl<D: Datapath> Control<D> {
             News::Carry { piece, .. } => piece.clone(),
             _ => Vec::new(),
         };
-        let held = Held { ingress, frame: pieces.iter().flat_map(bytes).collect() };
-        let frame = held.frame.as_slice();
-        // No rule looks at a control frame, and no host is meant to get one.
-        if Headers::parse(&frame).is_ok_and(|headers| is_control(&frame, headers.dst)) {
+        let mut held = self.held(ingress, pieces.iter().flat_map(bytes).collect());
+        // No rule looks at a control frame, and no host is meant to get one, or telemetry.
+        if Headers::parse(&held.frame)
+            .is_ok_and(|it| is_control(&held.frame, it.dst) || it.ethertype == APT)
+        {
             return self.discard(held, DropReason::ControlRefused);
+        } else if !self.ports_for(&held.frame).contains(&ingress) {
+            return self.discard(held, DropReason::WrongNetwork);
         }
-        match pipeline::rule_on(&self.datapath, &frame, ingress, self.now) {
-            Ruling::Pass(None) => {
-                pieces.iter().for_each(|(port, piece)| self.pass_on(*port, piece));
-                self.deliver(frame, None);
+        let mut onward = self.ports_for(&held.frame);
+        match pipeline::rule_on(&self.datapath, &mut held.frame, ingress, self.now) {
+            Outcome::OPEN => self.deliver(&held),
+            ruled if ruled.egress().is_some_and(|egress| onward.contains(&egress)) => {
+                onward.retain(|&port| Some(port) == ruled.egress())
             }
-            Ruling::Pass(Some(egress)) if self.state(egress) == PortState::Fabric => {
-                pieces.iter().for_each(|(port, piece)| self.relay(*port, &[egress], piece));
-            }
-            Ruling::Pass(Some(egress)) => self.actions.push_back(Action::Send(egress, held.frame)),
-            Ruling::Punt(_) => self.actions.push_back(Action::PacketIn(ingress, held.frame)),
-            Ruling::Drop(reason) => self.discard(held, reason),
+            ruled => return self.execute(held, ruled),
         }
+        pieces.iter().for_each(|(port, piece)| self.relay(*port, &onward, piece));
     }
 
-    fn deliver(&mut self, frame: &[u8], ingress: Option<PortId>) {
-        let Ok(headers) = Headers::parse(&frame) else { return };
-        let source_port = self.host_port(Key::new(headers.src));
-        let ports = match self.host_port(Key::new(headers.dst)) {
+    /// The neighbours that know the frame's network.
+    fn ports_for(&mut self, frame: &Vec<u8>) -> Vec<PortId> {
+        let mut ports = self.ports_in(PortState::Fabric);
+        let switch = self.datapath.switch();
+        ports.retain(|&port| Audience::of(switch, frame).includes(switch, port));
+        ports
+    }
+
+    fn deliver(&mut self, held: &Held) {
+        if Headers::parse(&held.frame).is_err() {
+            return;
+        }
+        let source_port = self.host_port(held.source());
+        let ports = match self.host_port(held.destination()) {
             Some(port) => vec![port],
             None => self.ports_in(PortState::Edge),
         };
         for port in
-            ports.into_iter().filter(|&port| Some(port) != ingress && Some(port) != source_port)
+            ports.into_iter().filter(|&port| port != held.ingress && Some(port) != source_port)
         {
-            self.actions.push_back(Action::Send(port, frame.to_vec()));
+            let mut frame = held.frame.clone();
+            if self.ready_for(port, &mut frame).is_ok() {
+                self.actions.push_back(Action::Send(port, frame));
+            }
         }
     }
 }

@@ -89,13 +89,16 @@ impl Flooding {
 impl<D: Datapath> Control<D> {
     /// Sends `news` to every switch, at once.
     pub(crate) fn flood(&mut self, news: News) -> MessageId {
+        let ports = self.ports_in(PortState::Fabric);
+        self.flood_on(&ports, news)
+    }
+
+    pub(crate) fn flood_on(&mut self, ports: &[PortId], news: News) -> MessageId {
         let relayed = self.flooding.originate(self.id, news);
         let id = relayed.id;
         self.note_for_next_agent(id);
         let message = Message::Relayed(relayed);
-        for port in self.ports_in(PortState::Fabric) {
-            self.send(port, &message);
-        }
+        ports.iter().for_each(|&port| self.send(port, &message));
         id
     }
 
@@ -148,7 +151,7 @@ impl<D: Datapath> Control<D> {
         Ok(())
     }
 
-    pub(crate) fn pass_on(&mut self, ingress: PortId, relayed: &Relayed) {
+    fn pass_on(&mut self, ingress: PortId, relayed: &Relayed) {
         self.note_for_next_agent(relayed.id);
         let onward = self.ports_in(PortState::Fabric);
         self.relay(ingress, &onward, relayed);
@@ -168,6 +171,8 @@ impl<D: Datapath> Control<D> {
         self.pass_on(port, &relayed);
         match relayed.news {
             News::List(verb, keys) => self.on_list(relayed.id, verb, &keys),
+            News::Alias { tenant, real, address } => self.on_alias(tenant, real, address),
+            News::Number(number) => self.on_number(relayed.id.origin, number),
             News::Lag(lag) => self.on_lag(lag),
             News::Doubt(hosts) => self.on_doubt(&hosts),
             News::Fail { neighbor, nonce } if neighbor == self.id => self.on_fail(nonce),

@@ -5,7 +5,8 @@ use std::mem;
 use std::time::Duration;
 
 use arppath_common::{
-    Datapath, DropReason, FloodOrder, Instant, Key, PortState, Punt, Verdict, pipeline,
+    Datapath, DropReason, FloodOrder, Hop, Instant, Key, Outcome, PortId, PortState, Punt, Verdict,
+    pipeline,
 };
 
 use crate::message::Verb;
@@ -17,6 +18,9 @@ const SLOWEST_RETRY: Duration = Duration::from_millis(160);
 /// With no answer by then, the host has never spoken or has gone, and its frames are carried.
 const PATIENCE: Duration = Duration::from_millis(30);
 
+/// How long a controller has to set the path, before the switch repairs by itself.
+const CONTROLLER_PATIENCE: Duration = Duration::from_millis(50);
+
 /// Limits on what is held. Unknown destinations may take half, so real repairs always have room.
 const MAX_BYTES: usize = 8 << 20;
 const MAX_DESTINATIONS: usize = 16_384;
@@ -27,6 +31,8 @@ const OVERHEAD: usize = 64;
 struct Search {
     frames: Vec<Held>,
     started: Instant,
+    /// When the fabric is first asked.
+    asked: Instant,
     retry: Duration,
     /// A frame has missed since the last question.
     wanted: bool,
@@ -62,46 +68,83 @@ impl Hold {
 
 impl<D: Datapath> Control<D> {
     /// Runs a frame through the whole pipeline, now that its port is open.
-    pub(crate) fn process(&mut self, held: Held) {
-        let verdict =
-            pipeline::process(&self.datapath, &held.frame.as_slice(), held.ingress, self.now);
+    pub(crate) fn process(&mut self, mut held: Held) {
+        let outcome = pipeline::process(&self.datapath, &mut held.frame, held.ingress, self.now);
+        let held = self.held(held.ingress, held.frame);
         self.claim(held.source());
-        self.execute(held, verdict);
+        self.execute(held, outcome);
     }
 
     /// Runs a frame again, now that its source has moved here. A flood must overrule other
     /// switches' locks, and so is carried.
-    pub(crate) fn process_moved(&mut self, held: Held) {
-        let verdict =
-            pipeline::process_again(&self.datapath, &held.frame.as_slice(), held.ingress, self.now);
+    pub(crate) fn process_moved(&mut self, mut held: Held) {
+        let outcome =
+            pipeline::process_again(&self.datapath, &mut held.frame, held.ingress, self.now);
         self.claim(held.source());
-        if verdict == Verdict::Flood { self.carry(held) } else { self.execute(held, verdict) }
+        if outcome == Verdict::Flood.into() {
+            self.carry(held)
+        } else {
+            self.execute(held, outcome)
+        }
     }
 
-    fn execute(&mut self, held: Held, verdict: Verdict) {
-        match verdict {
-            Verdict::Forward(egress) => self.actions.push_back(Action::Send(egress, held.frame)),
-            Verdict::Flood => FloodOrder::default().flood(
-                self.datapath.switch(),
-                held.ingress,
-                || self.random.u32(..),
-                |egress| self.actions.push_back(Action::Send(egress, held.frame.clone())),
-            ),
-            Verdict::Punt(punt @ (Punt::Broken | Punt::Unknown)) => self.hold(held, punt),
-            Verdict::Punt(Punt::Moved) => self.on_moved(held),
-            Verdict::Punt(Punt::Controller) => {
+    pub(crate) fn execute(&mut self, mut held: Held, outcome: Outcome) {
+        match outcome.verdict() {
+            Some(Verdict::Forward(egress)) => self.forward(held, egress),
+            Some(Verdict::Flood) => {
+                let hop = Hop { ingress: held.ingress, now: self.now, outcome };
+                pipeline::flood(&self.datapath, &mut held.frame, hop, |frame, audience| {
+                    let send = |egress| self.actions.push_back(Action::Send(egress, frame.clone()));
+                    FloodOrder::default().flood(
+                        self.datapath.switch(),
+                        hop.ingress,
+                        audience,
+                        || self.random.u32(..),
+                        send,
+                    );
+                });
+            }
+            Some(Verdict::Punt(punt @ (Punt::Broken | Punt::Unknown))) => self.hold(held, punt),
+            Some(Verdict::Punt(Punt::Moved)) => self.on_moved(held),
+            Some(Verdict::Punt(Punt::Stranger)) => self.on_stranger(held),
+            Some(Verdict::Punt(Punt::Controller)) => {
                 self.actions.push_back(Action::PacketIn(held.ingress, held.frame))
             }
-            Verdict::Drop(reason) => self.discard(held, reason),
-            Verdict::Punt(_) | Verdict::Reflect => self.discard(held, DropReason::PortClosed),
+            Some(Verdict::Drop(reason)) => self.discard(held, reason),
+            _ => self.discard(held, DropReason::PortClosed),
+        }
+    }
+
+    pub(crate) fn forward(&mut self, mut held: Held, egress: PortId) {
+        match self.ready_for(egress, &mut held.frame) {
+            Ok(()) => self.actions.push_back(Action::Send(egress, held.frame)),
+            Err(reason) => self.discard(held, reason),
+        }
+    }
+
+    /// Gives a frame the form that a port needs, if the port may have it.
+    pub(crate) fn ready_for(&self, egress: PortId, frame: &mut Vec<u8>) -> Result<(), DropReason> {
+        let hop = Hop { ingress: egress, now: self.now, outcome: Verdict::Forward(egress).into() };
+        match pipeline::depart(&self.datapath, frame, hop, false).verdict() {
+            Some(Verdict::Drop(reason)) => Err(reason),
+            _ => Ok(()),
         }
     }
 
     /// The path may have been mended since the frame missed it.
     pub(crate) fn on_miss(&mut self, held: Held) {
-        let verdict =
-            pipeline::resume(&self.datapath, &held.frame.as_slice(), held.ingress, self.now);
-        self.execute(held, verdict);
+        let outcome = pipeline::resume(&self.datapath, &held.frame, held.ingress, self.now);
+        self.execute(held, outcome);
+    }
+
+    /// Asks the fabric at once for the path that an [`Action::Miss`] waits for.
+    pub fn repair_alone(&mut self, frame: Vec<u8>, now: Instant) {
+        self.now = now;
+        let key = self.held(PortId::FIRST, frame).destination();
+        if let Some(search) = self.hold.searches.get_mut(&key) {
+            search.asked = now;
+            self.hold.timers.insert((now, key, search.started));
+        }
     }
 
     fn hold(&mut self, held: Held, punt: Punt) {
@@ -111,7 +154,7 @@ impl<D: Datapath> Control<D> {
 
         let is_overdue = self.hold.searches.get_mut(&key).is_some_and(|search| {
             search.wanted = true;
-            now - search.started >= PATIENCE && search.frames.is_empty()
+            now - search.asked >= PATIENCE && search.frames.is_empty()
         });
         if is_overdue || self.links.keys().all(|&port| self.state(port) != PortState::Fabric) {
             return self.carry(held);
@@ -126,9 +169,15 @@ impl<D: Datapath> Control<D> {
         }
         hold.bytes += cost;
         let search = hold.searches.entry(key).or_insert_with(|| {
-            self.repair.queue(Verb::Find, key);
-            hold.timers.insert((now + FIRST_RETRY, key, now));
-            Search { frames: Vec::new(), started: now, retry: FIRST_RETRY, wanted: false }
+            let (asked, due) = if self.config.asks_controller {
+                self.actions.push_back(Action::Miss(held.ingress, held.frame.clone()));
+                (now + CONTROLLER_PATIENCE, now + CONTROLLER_PATIENCE)
+            } else {
+                self.repair.queue(Verb::Find, key);
+                (now, now + FIRST_RETRY)
+            };
+            hold.timers.insert((due, key, now));
+            Search { frames: Vec::new(), started: now, asked, retry: FIRST_RETRY, wanted: false }
         });
         search.frames.push(held);
     }
@@ -168,7 +217,7 @@ impl<D: Datapath> Control<D> {
             search.retry = (search.retry * 2).min(SLOWEST_RETRY);
             self.hold.timers.insert((now + search.retry, key, started));
             self.repair.queue(verb, key);
-            if now - started >= PATIENCE {
+            if now - search.asked >= PATIENCE {
                 self.hold.take_frames(key).into_iter().for_each(|held| self.carry(held));
             }
         }

@@ -11,22 +11,29 @@ mod link;
 mod memory;
 mod message;
 mod moves;
+mod networks;
 mod ports;
+mod refresh;
 mod repair;
 mod status;
 mod sweep;
+mod telemetry;
+mod tenants;
 mod wire;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use arppath_common::networks::{Audience, Network};
 use arppath_common::{Datapath, DropReason, Instant, Key, MacAddr, PortId, PortState, Punt, Table};
 
 pub use link::Neighbor;
-pub use memory::Memory;
+pub use memory::{Memory, Notice};
 pub use ports::PortConfig;
 pub use repair::RepairStats;
 pub use status::{Role, Status};
+pub use telemetry::{probe_frame, untag};
+pub use tenants::TenantHost;
 pub use wire::{Secret, SwitchId, reencode};
 
 use crate::link::Link;
@@ -42,6 +49,8 @@ pub struct Config {
     pub device_id: u64,
     /// The time between Hellos. A link fails after three with no answer.
     pub hello_interval: Duration,
+    /// A frame that misses its path is first shown to a controller.
+    pub asks_controller: bool,
     /// If set, control frames are signed, and unsigned ones are refused.
     pub secret: Option<Secret>,
     /// Seeds every random choice, the switch's identity among them.
@@ -60,6 +69,14 @@ pub enum Action {
     Drop(PortId, Vec<u8>, DropReason),
     /// Hand the controller a frame from this port.
     PacketIn(PortId, Vec<u8>),
+    /// The same, for a frame that waits for a path. With no controller, call [`Control::repair_alone`].
+    Miss(PortId, Vec<u8>),
+    /// The same, for the telemetry tags of a frame from this port.
+    Report(PortId, Vec<u8>),
+    /// Store [`Control::tenant_hosts`], which have changed.
+    TenantHosts,
+    /// Warn of a [`Control::twin`].
+    Twin(SwitchId),
     /// Report a port's new status.
     Status(PortId, Status),
 }
@@ -68,13 +85,14 @@ pub enum Action {
 #[derive(Debug)]
 struct Held {
     ingress: PortId,
+    network: Network,
     frame: Vec<u8>,
 }
 
 impl Held {
     fn address(&self, at: usize) -> Key {
         let octets = self.frame.get(at..).and_then(|rest| rest.first_chunk());
-        Key::new(octets.copied().map(MacAddr::new).unwrap_or_default())
+        self.network.key(octets.copied().map(MacAddr::new).unwrap_or_default())
     }
 
     fn destination(&self) -> Key {
@@ -105,6 +123,8 @@ pub struct Control<D> {
     carry: carry::Carry,
     moves: moves::Moves,
     sweep: sweep::Sweep,
+    refresh: refresh::Refresh,
+    tenants: tenants::Tenants,
     actions: VecDeque<Action>,
 }
 
@@ -117,6 +137,7 @@ impl<D: Datapath> Control<D> {
         if id.get() == 0 {
             id.set(random.u64(1..));
         }
+        datapath.switch().device_id.set(config.device_id);
         Self {
             id: SwitchId(id.get()),
             counter: config.first_counter,
@@ -137,6 +158,8 @@ impl<D: Datapath> Control<D> {
             carry: carry::Carry::default(),
             moves: moves::Moves::default(),
             sweep: sweep::Sweep::default(),
+            refresh: refresh::Refresh::default(),
+            tenants: tenants::Tenants::default(),
             actions: VecDeque::new(),
         }
     }
@@ -159,7 +182,7 @@ impl<D: Datapath> Control<D> {
     /// Takes a frame that the pipeline punted.
     pub fn receive(&mut self, ingress: PortId, punt: Punt, frame: Vec<u8>, now: Instant) {
         self.now = now;
-        let held = Held { ingress, frame };
+        let mut held = self.held(ingress, frame);
         match punt {
             _ if !self.links.contains_key(&ingress) => self.discard(held, DropReason::PortClosed),
             Punt::Hello | Punt::Control | Punt::Carry => {
@@ -167,18 +190,34 @@ impl<D: Datapath> Control<D> {
                     self.discard(held, reason);
                 }
             }
-            Punt::Broken | Punt::Unknown => self.on_miss(held),
+            Punt::Broken | Punt::Unknown if untag(&mut held.frame) => self.on_miss(held),
+            Punt::Broken | Punt::Unknown => self.ask_for(held.destination()),
+            Punt::Stranger => self.on_stranger(held),
             Punt::Moved => self.on_moved(held),
             Punt::Early => self.on_early(held),
-            Punt::Controller => self.actions.push_back(Action::PacketIn(ingress, held.frame)),
+            Punt::Controller if untag(&mut held.frame) => {
+                self.actions.push_back(Action::PacketIn(ingress, held.frame))
+            }
+            Punt::Controller | Punt::Sample => {}
         }
     }
 
-    /// Takes the pipeline's notice of a new host.
-    pub fn new_host(&mut self, key: Key, now: Instant) {
+    /// Takes a notice from the pipeline.
+    pub fn notice(&mut self, notice: Notice, now: Instant) {
         self.now = now;
-        self.claim(key);
-        self.release(key);
+        match notice {
+            Notice::NewHost(key) => {
+                self.claim(key);
+                self.release(key);
+            }
+            Notice::Sample(ingress, sample, start) => self.on_sample(ingress, sample, start),
+        }
+    }
+
+    /// Sends a controller's frame, which has the fabric's form, if the port is in its network.
+    pub fn packet_out(&mut self, port: PortId, frame: Vec<u8>, now: Instant) {
+        self.now = now;
+        self.forward(self.held(port, frame), port);
     }
 
     /// Does what is due. Call it after each batch of events too, since it sends what they queued.
@@ -186,16 +225,19 @@ impl<D: Datapath> Control<D> {
         self.now = now;
         self.tick_links();
         self.tick_lag();
+        self.tick_tenants();
         self.tick_moves();
         self.tick_claims();
         self.tick_hold();
         self.tick_sweep();
+        self.tick_refresh();
         self.tick_flooding();
     }
 
     /// When [`tick`](Self::tick) is next due.
     pub fn deadline(&self) -> Instant {
         let timers = [
+            self.tenants.deadline(),
             self.moves.deadline(),
             self.hold.deadline(),
             self.repair.deadline(),
@@ -232,6 +274,10 @@ impl<D: Datapath> Control<D> {
         let frame =
             wire::encode(link.addresses(message), &envelope, message, self.config.secret.as_ref());
         self.actions.push_back(Action::Send(port, frame));
+    }
+
+    fn held(&self, ingress: PortId, frame: Vec<u8>) -> Held {
+        Held { ingress, network: Audience::of(self.datapath.switch(), &frame).network, frame }
     }
 
     fn discard(&mut self, held: Held, reason: DropReason) {

@@ -1,42 +1,73 @@
 //! A data plane's tables in plain memory.
 
-use std::sync::{Mutex, OnceLock};
+use std::cell::{OnceCell, RefCell};
+use std::collections::HashMap;
 
+use arppath_common::networks::Alias;
 use arppath_common::rules::RuleMemory;
-use arppath_common::{Bucket, Datapath, Key, Settings, Switch};
+use arppath_common::telemetry::{SAMPLE_LEN, Sample};
+use arppath_common::{
+    Binding, BindingBucket, Bucket, Datapath, Frame, Key, MacAddr, PortId, Settings, Switch,
+};
+
+/// What the pipeline tells the control logic, apart from the frames that it punts.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Notice {
+    /// A host is new on an edge port.
+    NewHost(Key),
+    /// The start of a frame from this port needs this switch's telemetry tag.
+    Sample(PortId, Sample, Vec<u8>),
+}
 
 /// Tables for a switch that runs outside the kernel.
 #[derive(Debug)]
 pub struct Memory {
     switch: Box<Switch>,
-    buckets: Vec<Bucket>,
-    rules: OnceLock<Box<RuleMemory>>,
-    new_hosts: Mutex<Vec<Key>>,
+    buckets: Box<[Bucket]>,
+    bindings: Box<[BindingBucket]>,
+    rules: OnceCell<Box<RuleMemory>>,
+    aliases: RefCell<HashMap<Alias, MacAddr>>,
+    notices: RefCell<Vec<Notice>>,
 }
 
 impl Memory {
-    /// Empty tables.
+    /// Empty tables. The parts that are never written take no memory.
     pub fn new(settings: &Settings, hash_seed: u64) -> Self {
-        let switch = Box::<Switch>::default();
+        let switch = Switch::boxed();
         switch.configure(settings, hash_seed);
-        let buckets = (0..settings.buckets()).map(|_| Bucket::default()).collect();
-        Self { switch, buckets, rules: OnceLock::new(), new_hosts: Mutex::default() }
+        let lens =
+            [settings.buckets(), Binding::buckets(settings.is_proxy)].map(|len| len as usize);
+        // SAFETY: both kinds of bucket are all atomics, and zeros are their empty state.
+        let (buckets, bindings) = unsafe {
+            (
+                Box::new_zeroed_slice(lens[0]).assume_init(),
+                Box::new_zeroed_slice(lens[1]).assume_init(),
+            )
+        };
+        Self {
+            switch,
+            buckets,
+            bindings,
+            rules: OnceCell::new(),
+            aliases: RefCell::default(),
+            notices: RefCell::default(),
+        }
     }
 
     /// The memory for rules, which the first call allocates.
     pub fn rule_memory(&self) -> &RuleMemory {
-        // SAFETY: a `RuleMemory` is all atomics, and zeros are its empty state.
+        // SAFETY: as in `new`.
         self.rules.get_or_init(|| unsafe { Box::new_zeroed().assume_init() })
     }
 
-    /// Whether any notice of a new host is waiting.
-    pub fn has_new_hosts(&self) -> bool {
-        self.new_hosts.lock().is_ok_and(|keys| !keys.is_empty())
+    /// Whether any notice is waiting.
+    pub fn has_notices(&self) -> bool {
+        !self.notices.borrow().is_empty()
     }
 
-    /// The notices of new hosts since the last call.
-    pub fn take_new_hosts(&self) -> Vec<Key> {
-        self.new_hosts.lock().map(|mut keys| std::mem::take(&mut *keys)).unwrap_or_default()
+    /// The notices since the last call, for [`Control::notice`](crate::Control::notice).
+    pub fn take_notices(&self) -> Vec<Notice> {
+        self.notices.take()
     }
 }
 
@@ -49,13 +80,31 @@ impl Datapath for Memory {
         self.buckets.get(index as usize)
     }
 
+    fn bindings(&self, index: u32) -> Option<&BindingBucket> {
+        self.bindings.get(index as usize)
+    }
+
     fn rules(&self) -> Option<&RuleMemory> {
         self.rules.get().map(Box::as_ref)
     }
 
+    fn alias(&self, key: Alias) -> Option<MacAddr> {
+        self.aliases.borrow().get(&key).copied()
+    }
+
+    fn set_alias(&self, key: Alias, mac: Option<MacAddr>) -> bool {
+        let mut aliases = self.aliases.borrow_mut();
+        aliases.remove(&key);
+        aliases.extend(mac.map(|mac| (key, mac)));
+        true
+    }
+
     fn notify_new_host(&self, key: Key) {
-        if let Ok(mut keys) = self.new_hosts.lock() {
-            keys.push(key);
-        }
+        self.notices.borrow_mut().push(Notice::NewHost(key));
+    }
+
+    fn notify_sample(&self, frame: &impl Frame, ingress: PortId, sample: Sample) {
+        let start = (0..SAMPLE_LEN).map_while(|at| frame.bytes_at::<1>(at)).flatten().collect();
+        self.notices.borrow_mut().push(Notice::Sample(ingress, sample, start));
     }
 }

@@ -4,7 +4,8 @@
 use std::time::Duration;
 
 use arppath_common::control::kind;
-use arppath_common::{DropReason, Instant, Key, PortId};
+use arppath_common::networks::{Claims, VirtualMac};
+use arppath_common::{DropReason, Instant, Key, MacAddr, PortId};
 
 use crate::wire::{MAX_BODY, Reader, SwitchId};
 
@@ -38,6 +39,8 @@ pub(crate) struct Hello {
     pub(crate) echo: Instant,
     pub(crate) device_id: u64,
     pub(crate) name: String,
+    /// The bits of the claims that the sender knows of.
+    pub(crate) claims: Vec<u64>,
 }
 
 /// Names one relayed message. Stamps are a Lamport clock, so a message sorts after all that its
@@ -82,6 +85,14 @@ pub(crate) enum News {
     List(Verb, Vec<Key>),
     /// These hosts of mine get frames, and have sent none for this long. Has anyone seen them since?
     Doubt(Vec<(Key, Duration)>),
+    /// This is a tenant's host's virtual address. With none: does anyone know it?
+    Alias {
+        tenant: u32,
+        real: MacAddr,
+        address: Option<VirtualMac>,
+    },
+    /// The origin hands out the virtual addresses with this number.
+    Number(u16),
     /// One of `count` pieces of a host's frame, which have consecutive stamps.
     Carry {
         index: u8,
@@ -119,6 +130,8 @@ impl Message {
             Self::Relayed(relayed) => match relayed.news {
                 News::Probe(_) => kind::PROBE,
                 News::Fail { .. } => kind::FAIL,
+                News::Alias { .. } => kind::ALIAS,
+                News::Number(_) => kind::NUMBER,
                 News::Lag(_) => kind::LAG,
                 News::Doubt(_) => kind::DOUBT,
                 News::List(verb, _) => verb as u8,
@@ -133,12 +146,14 @@ impl Message {
         let nanos = |time: &Duration| time.as_nanos() as u64;
         match self {
             Self::Echo(time) | Self::EchoReply(time) => words(&[time.nanos()]),
-            Self::Hello(Hello { ack, clock, sent_at, echo, device_id, name }) => {
+            Self::Hello(Hello { ack, clock, sent_at, echo, device_id, name, claims }) => {
                 let name = &name.as_bytes()[..name.floor_char_boundary(255)];
                 [
                     &words(&[*ack, *clock, sent_at.nanos(), echo.nanos(), *device_id])[..],
                     &[name.len() as u8],
                     name,
+                    &[claims.len() as u8],
+                    &words(claims),
                 ]
                 .concat()
             }
@@ -147,6 +162,12 @@ impl Message {
                 body.extend(hops.to_be_bytes());
                 match news {
                     News::Probe(port) => body.push(port.get()),
+                    News::Alias { tenant, real, address } => body.extend(words(&[
+                        (*tenant).into(),
+                        real.bits(),
+                        address.map_or(0, |it| it.mac().bits()),
+                    ])),
+                    News::Number(number) => body.extend(number.to_be_bytes()),
                     News::Lag(lag) => body.extend(words(&[nanos(lag)])),
                     News::Doubt(hosts) => body.extend(
                         hosts.iter().flat_map(|(key, age)| words(&[key.bits(), nanos(age)])),
@@ -184,6 +205,8 @@ impl Message {
                 |body| body.repeated(|body| Ok((body.key()?, body.duration()?))).map(News::Doubt)
             }
             kind::LAG => |body| body.duration().map(News::Lag),
+            kind::ALIAS => alias,
+            kind::NUMBER => |body| body.u16().map(News::Number),
             kind::CARRY => piece,
             _ => return Err(DropReason::ControlUnknown),
         };
@@ -208,12 +231,20 @@ impl Hello {
             echo,
             device_id,
             name: name.ok_or(DropReason::ControlMalformed)?.into(),
+            claims: (0..usize::from(body.u8()?).min(Claims::WORDS))
+                .map(|_| body.u64())
+                .collect::<Result<_, _>>()?,
         })
     }
 }
 
 fn list(verb: Verb, body: &mut Reader) -> Result<News, DropReason> {
     body.repeated(Reader::key).map(|keys| News::List(verb, keys))
+}
+
+fn alias(body: &mut Reader) -> Result<News, DropReason> {
+    let (tenant, real) = (body.u64()? as u32, MacAddr::from_bits(body.u64()?));
+    Ok(News::Alias { tenant, real, address: VirtualMac::of(MacAddr::from_bits(body.u64()?)) })
 }
 
 fn piece(body: &mut Reader) -> Result<News, DropReason> {

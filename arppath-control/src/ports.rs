@@ -3,6 +3,7 @@
 use std::mem;
 use std::time::Duration;
 
+use arppath_common::networks::Networks;
 use arppath_common::{Datapath, DropReason, Instant, MacAddr, PortId, PortState, Rate};
 
 use crate::link::{Link, Neighbor};
@@ -17,7 +18,7 @@ const MAX_EARLY: usize = 256;
 const EARLY_PATIENCE: Duration = Duration::from_millis(400);
 
 /// The settings of one port.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PortConfig {
     /// The source address of control frames.
     pub mac: MacAddr,
@@ -27,12 +28,19 @@ pub struct PortConfig {
     pub max_hosts: u32,
     /// How many floods a second it may send as an edge port, or 0 for any number.
     pub flood_rate: u32,
+    /// Its VLANs or its tenant. With any, it is an edge port whatever its role.
+    pub networks: Networks,
 }
 
 impl<D: Datapath> Control<D> {
     /// Adds a port. Follow with [`set_carrier`](Self::set_carrier).
-    pub fn add_port(&mut self, port: PortId, config: PortConfig, now: Instant) {
+    pub fn add_port(&mut self, port: PortId, mut config: PortConfig, now: Instant) {
         self.now = now;
+        // Or a host could leave its network by posing as a switch.
+        if config.networks != Networks::default() {
+            config.role = Role::Edge;
+        }
+        self.join_networks(port, &config.networks);
         let shared = self.datapath.switch().port(port);
         shared.trust_control(config.role != Role::Edge);
         shared.set_limits(
@@ -103,9 +111,9 @@ impl<D: Datapath> Control<D> {
                     clock: self.flooding.clock(),
                     sent_at: self.now,
                     echo,
-
                     device_id,
                     name,
+                    claims: self.claims_for(port),
                 }),
             );
         }
@@ -122,6 +130,11 @@ impl<D: Datapath> Control<D> {
                 self.flood(News::Fail { neighbor, nonce });
             }
             self.abandon_routes(port);
+        }
+        if was == Status::Fabric && status != was {
+            self.datapath.switch().claims_on(port).set_words(&[]);
+        } else if status == Status::Fabric && status != was {
+            self.tenants.number_due = self.now;
         }
         if status != was {
             self.actions.push_back(Action::Status(port, status));
@@ -154,7 +167,7 @@ impl<D: Datapath> Control<D> {
         &mut self,
         port: PortId,
         envelope: &Envelope,
-        hello: Hello,
+        mut hello: Hello,
     ) -> Result<(), DropReason> {
         if self.status(port) == Some(Status::Down) {
             return Err(DropReason::PortClosed);
@@ -179,10 +192,11 @@ impl<D: Datapath> Control<D> {
         if self.links.iter().any(|(&other, link)| other != port && is_its_link(link)) {
             return Err(DropReason::ControlReplayed);
         }
-        let (now, clock) = (self.now, hello.clock);
+        let (now, clock, claims) = (self.now, hello.clock, mem::take(&mut hello.claims));
         self.with_link(port, |link| link.on_hello(envelope, hello, now))?;
         if self.neighbor(port).is_some() {
             self.flooding.observe(clock);
+            self.on_claims(port, &claims);
             self.watch_lag(port);
         }
         Ok(())

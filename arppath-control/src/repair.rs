@@ -173,7 +173,7 @@ impl<D: Datapath> Control<D> {
             self.break_route(key, is_affected);
             if entry.route.is_local() {
                 self.repair.queue(Verb::Withdraw, key);
-            } else if entry.is_recent() {
+            } else if entry.is_recent() && !self.config.asks_controller {
                 self.repair.queue(Verb::Request, key);
             }
         }

@@ -199,11 +199,11 @@ mod tests {
     #[rustfmt::skip]
     const HELLO: &[u8] = &[
         0x01, 0x80, 0xc2, 0, 0, 0x0e,   0x02, 0, 0, 0, 0, 0x01,   0x88, 0xb5,
-        1, 1,   0, 43,   0, 3,
+        1, 1,   0, 52,   0, 3,
         0, 0, 0, 0, 0, 0, 0, 0xaa,   0, 0, 0, 0, 0, 0, 0, 0xbb,   0, 0, 0, 0, 0, 0, 0, 0xcc,
         0, 0, 0, 0, 0, 0, 0, 0xdd,   0, 0, 0, 0, 0, 0, 0, 0xee,   0, 0, 0, 0, 0, 0, 0, 0xff,
         0, 0, 0, 0, 0, 0, 0, 0,   0, 0, 0, 0, 0, 0, 0, 7,
-        2, b's', b'1',
+        2, b's', b'1',   1,   0, 0, 0, 0, 0, 0, 0, 4,
     ];
 
     fn hello(secret: Option<&Secret>) -> (Envelope, Message, Vec<u8>) {
@@ -214,9 +214,9 @@ mod tests {
             clock: 0xee,
             sent_at: Instant::from_nanos(0xff),
             echo: Default::default(),
-
             device_id: 7,
             name: "s1".into(),
+            claims: vec![4],
         });
         let frame = encode(
             (NEAREST_SWITCH, MacAddr::from_bits(0x0200_0000_0001)),
@@ -260,7 +260,7 @@ mod tests {
 
         #[test]
         fn whatever_parses_is_written_back_the_same(
-            kind in 0..17u8,
+            kind in 0..19u8,
             body in prop::collection::vec(prop_oneof![0..3u8, any::<u8>()], 0..70),
         ) {
             let mut frame = [&HELLO[..BODY_AT], &body].concat();

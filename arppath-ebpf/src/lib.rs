@@ -1,6 +1,8 @@
 //! The kernel's side of arppath: entry points that adapt XDP and tc to the shared pipeline.
 
 #![no_std]
+#![feature(asm_experimental_arch, core_intrinsics)]
+#![allow(internal_features, reason = "to tell constant offsets from others")]
 
 mod context;
 mod maps;
@@ -9,14 +11,16 @@ mod stages;
 mod tc;
 mod xdp;
 
+use arppath_common::control::{KIND_AT, kind};
 use arppath_common::{
-    Counters, Datapath, DropReason, Instant, PortId, Verdict, pipeline, shortcut,
+    Counters, Datapath, DropReason, FrameMut, Hop, Instant, Outcome, PortId, Verdict, pipeline,
+    shortcut, telemetry,
 };
 use aya_ebpf::helpers::bpf_ktime_get_coarse_ns;
 use aya_log_ebpf::debug;
 use aya_log_ebpf::macro_support::{Level, level_enabled};
 
-use crate::context::{Hook, Whole};
+use crate::context::Hook;
 use crate::maps::Maps;
 
 /// A frame that has arrived on one of the switch's ports.
@@ -25,6 +29,7 @@ struct Arrival<'a, H> {
     maps: Maps<'a, H>,
     counters: &'a mut Counters,
     ingress: PortId,
+    now: Instant,
     len: usize,
 }
 
@@ -32,44 +37,58 @@ impl<'a, H: Hook> Arrival<'a, H> {
     fn new(hook: &'a H) -> Option<Self> {
         let maps = Maps::get(hook)?;
         let ingress = maps.switch().port_of(hook.ifindex())?;
-        Some(Self { hook, maps, counters: maps::counters()?, ingress, len: hook.len() })
+        Some(Self { hook, maps, counters: maps::counters()?, ingress, now: now(), len: hook.len() })
     }
 
     /// Runs the pipeline, has the hook carry out the verdict, and keeps the books.
     fn run(mut self) -> H::Action {
-        let frame = Whole { hook: self.hook, len: self.len };
-        let verdict = pipeline::process(&self.maps, &frame, self.ingress, now());
+        let (switch, mut frame) = (self.maps.switch(), self.hook.whole());
+        let is_timed = telemetry::may_concern(switch, &frame);
+        let arrived = if is_timed { self.maps.clock(self.now) } else { self.now };
+        let decided = pipeline::process(&self.maps, &mut frame, self.ingress, self.now);
 
         self.counters.received(self.ingress, self.len);
-        if self.maps.switch().is_capturing() {
-            ring::capture(&self, verdict);
+        if switch.is_capturing() {
+            ring::capture(&self, decided);
         }
         debug!(
             self.hook,
             "port {}: {} bytes, verdict {:x}",
             self.ingress.get(),
             self.len,
-            verdict.code()
+            decided.0
         );
-        self.execute(verdict).unwrap_or_else(|reason| {
+        let hop = Hop { ingress: self.ingress, now: arrived, outcome: decided };
+        let outcome = if decided.egress().is_some() {
+            pipeline::depart(&self.maps, &mut frame, hop, is_timed)
+        } else {
+            decided
+        };
+        self.execute(outcome).unwrap_or_else(|reason| {
             self.counters.dropped(self.ingress, self.len, reason);
-            if self.maps.switch().is_capturing() && !matches!(verdict, Verdict::Drop(_)) {
+            if self.maps.switch().is_capturing() && !decided.is_drop() {
                 ring::capture(&self, reason.into());
             }
             H::DROP
         })
     }
 
-    fn execute(&mut self, verdict: Verdict) -> Result<H::Action, DropReason> {
-        let egress = match verdict {
+    fn execute(&mut self, outcome: Outcome) -> Result<H::Action, DropReason> {
+        let egress = match outcome.verdict().ok_or(DropReason::PortClosed)? {
             Verdict::Forward(egress) => egress,
-            Verdict::Reflect => self.hook.make_echo_reply().map(|()| self.ingress)?,
-            Verdict::Flood => return Ok(self.hook.flood(self.ingress)),
+            Verdict::Reflect => {
+                self.hook
+                    .whole()
+                    .write(KIND_AT, [kind::ECHO_REPLY])
+                    .ok_or(DropReason::EditFailed)?;
+                self.ingress
+            }
+            Verdict::Flood => return Ok(H::flood(self)),
             Verdict::Punt(punt) => return H::punt(self, punt),
             Verdict::Drop(reason) => return Err(reason),
         };
         let action = H::redirect(self.maps.switch(), egress)?;
-        self.counters.sent(egress, self.len);
+        self.counters.sent(egress, self.hook.len());
         Ok(action)
     }
 }

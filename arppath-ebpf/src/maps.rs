@@ -1,24 +1,35 @@
-//! The BPF maps. The agent sizes `TABLE`, and maps it and `SWITCH` into its own memory.
+//! The BPF maps. The agent sizes `TABLE` and `BINDINGS`, and maps them and `SWITCH` into its own memory.
 
 use arppath_common::layout::{QUEUES_PER_PORT, RuleWords};
-use arppath_common::rules::{RuleMemory, Ruling, Scratch};
+use arppath_common::networks::Alias;
+use arppath_common::rules::{RuleMemory, Scratch};
+use arppath_common::telemetry::Sample;
 use arppath_common::{
-    Bucket, Counters, Datapath, DropReason, FloodOrder, Frame, Instant, Key, PortId, Refusal,
-    Sighting, Switch, Verdict,
+    BindingBucket, Bucket, Counters, Datapath, FloodOrder, Frame, FrameMut, Hop, Instant, Key,
+    MacAddr, Outcome, PortId, Refusal, Sighting, Stage, Switch,
 };
-use aya_ebpf::bindings::BPF_F_MMAPABLE;
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::btf_maps::{self, ArrayOfMaps};
+use aya_ebpf::helpers::bpf_ktime_get_ns;
 use aya_ebpf::macros::{btf_map, map};
-use aya_ebpf::maps::{Array, DevMap, PerCpuArray, ProgramArray, RingBuf, XskMap};
+use aya_ebpf::maps::{Array, DevMap, HashMap, PerCpuArray, ProgramArray, RingBuf, XskMap};
 
 use crate::context::Hook;
-use crate::stages::LEARNED;
+use crate::ring;
+use crate::stages::{self, LEARNED};
 
 #[map]
 static SWITCH: Array<Switch> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 #[map]
 static TABLE: Array<Bucket> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+static BINDINGS: Array<BindingBucket> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+static ALIASES: HashMap<u64, u64> =
+    HashMap::with_max_entries(2 * Alias::MAX_HOSTS, BPF_F_NO_PREALLOC);
 
 /// Empty until the first rule, so that a switch with none does not pay for the memory.
 #[btf_map]
@@ -40,7 +51,7 @@ pub static CONTROL_RING: RingBuf = RingBuf::with_byte_size(1 << 19, 0);
 
 /// Hosts' frames that wait for the agent, and notices of new hosts.
 #[map]
-pub static DATA_RING: RingBuf = RingBuf::with_byte_size(crate::ring::DATA_RING_LEN, 0);
+pub static DATA_RING: RingBuf = RingBuf::with_byte_size(ring::DATA_RING_LEN, 0);
 
 #[map]
 pub static CAPTURE_RING: RingBuf = RingBuf::with_byte_size(1 << 21, 0);
@@ -79,13 +90,35 @@ impl<H: Hook> Datapath for Maps<'_, H> {
         RULES.get_value_ptr_mut(0, &0).map(|words| unsafe { &*words.cast() })
     }
 
-    fn enforce(&self, _: &impl Frame, ingress: PortId, _: Instant) -> Ruling {
-        Ruling::from_code(self.hook.enforce(ingress.get().into()) as u16)
+    fn bindings(&self, index: u32) -> Option<&BindingBucket> {
+        BINDINGS.get(index)
     }
 
-    fn decide(&self, _: &impl Frame, ingress: PortId, now: Instant, ruling: Ruling) -> Verdict {
-        let code = self.hook.decide(ingress.get().into(), now.nanos(), ruling.code().into());
-        Verdict::from_code(code as u16).unwrap_or(DropReason::PortClosed.into())
+    fn alias(&self, key: Alias) -> Option<MacAddr> {
+        // SAFETY: the value is copied at once, and the kernel frees none while a program runs.
+        unsafe { ALIASES.get(key.0) }.map(|&bits| MacAddr::from_bits(bits))
+    }
+
+    fn set_alias(&self, _: Alias, _: Option<MacAddr>) -> bool {
+        false
+    }
+
+    fn notify_sample(&self, _: &impl Frame, ingress: PortId, sample: Sample) {
+        ring::sample(self.hook, ingress, sample);
+    }
+
+    fn clock(&self, _: Instant) -> Instant {
+        // SAFETY: the helper has no preconditions.
+        Instant::from_nanos(unsafe { bpf_ktime_get_ns() })
+    }
+
+    fn with_scratch<T>(&self, task: impl FnOnce(&mut Scratch) -> T) -> Option<T> {
+        // SAFETY: as in `counters`, and no task asks for it again.
+        SCRATCH.get_ptr_mut(0).map(|scratch| task(unsafe { &mut *scratch }))
+    }
+
+    fn run(&self, stage: Stage, _: &mut impl FrameMut, hop: Hop) -> Outcome {
+        stages::call(self.hook, stage, hop)
     }
 
     fn bucket(&self, index: u32) -> Option<&Bucket> {
@@ -93,7 +126,7 @@ impl<H: Hook> Datapath for Maps<'_, H> {
     }
 
     fn notify_new_host(&self, key: Key) {
-        crate::ring::new_host(key);
+        ring::new_host(key);
     }
 
     fn learn(&self, sighting: Sighting) -> Result<(), Refusal> {
@@ -117,9 +150,4 @@ pub fn counters<'a>() -> Option<&'a mut Counters> {
 pub fn flood_order<'a>() -> Option<&'a mut FloodOrder> {
     // SAFETY: as in `counters`.
     FLOOD_ORDER.get_ptr_mut(0).map(|order| unsafe { &mut *order })
-}
-
-pub fn scratch<'a>() -> Option<&'a mut Scratch> {
-    // SAFETY: as in `counters`.
-    SCRATCH.get_ptr_mut(0).map(|scratch| unsafe { &mut *scratch })
 }

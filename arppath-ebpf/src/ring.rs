@@ -1,8 +1,9 @@
 //! Records for the agent, in ring buffers.
 
 use arppath_common::layout::{MAX_PUNT_LEN, Record};
+use arppath_common::telemetry::{SAMPLE_LEN, Sample};
 use arppath_common::verifier::opaque;
-use arppath_common::{DropReason, Key, Punt, Verdict};
+use arppath_common::{DropReason, Key, Outcome, PortId, Punt, Verdict};
 use aya_ebpf::bindings::BPF_RB_AVAIL_DATA;
 use aya_ebpf::helpers::bpf_ktime_get_ns;
 use aya_ebpf::maps::RingBuf;
@@ -19,10 +20,12 @@ const CAPTURE: u32 = 2;
 
 pub fn punt(arrival: &Arrival<impl Hook>, punt: Punt) -> Result<(), DropReason> {
     let ring = match punt {
+        // `sample` has sent all that is needed of it.
+        Punt::Sample => return Ok(()),
         Punt::Hello | Punt::Control => CONTROL,
         // The last quarter is kept for frames that wait for a real repair.
         Punt::Broken | Punt::Moved => DATA,
-        _ if DATA_RING.query(BPF_RB_AVAIL_DATA.into()) < u64::from(DATA_RING_LEN / 4 * 3) => DATA,
+        _ if has_spare_room() => DATA,
         _ => return Err(DropReason::PuntQueueFull),
     };
     if arrival.len > MAX_PUNT_LEN {
@@ -32,26 +35,34 @@ pub fn punt(arrival: &Arrival<impl Hook>, punt: Punt) -> Result<(), DropReason> 
         ring.into(),
         arrival.ingress.get().into(),
         Verdict::Punt(punt).code().into(),
+        0,
     );
     if pushed != 0 { Ok(()) } else { Err(DropReason::PuntQueueFull) }
 }
 
+fn has_spare_room() -> bool {
+    DATA_RING.query(BPF_RB_AVAIL_DATA.into()) < u64::from(DATA_RING_LEN / 4 * 3)
+}
+
+pub fn sample(hook: &impl Hook, ingress: PortId, sample: Sample) {
+    if has_spare_room() {
+        hook.push(
+            DATA.into(),
+            ingress.get().into(),
+            Verdict::Punt(Punt::Sample).code().into(),
+            sample.to_bits(),
+        );
+    }
+}
+
 /// A slow reader loses records, as with tcpdump.
-pub fn capture(arrival: &Arrival<impl Hook>, verdict: Verdict) {
-    arrival.hook.push(CAPTURE.into(), arrival.ingress.get().into(), verdict.code().into());
+pub fn capture(arrival: &Arrival<impl Hook>, outcome: Outcome) {
+    arrival.hook.push(CAPTURE.into(), arrival.ingress.get().into(), outcome.0.into(), 0);
 }
 
 pub fn new_host(key: Key) {
     if let Some(mut entry) = DATA_RING.reserve::<Record>(0) {
-        // Plain zeros would become a call to memset, whose frame takes the stack past the 512 bytes
-        // that Linux 6.1 allows.
-        let zero = opaque(0) as u32;
-        entry.write(Record {
-            new_host: key.bits(),
-            segment_size: zero,
-            verdict: zero as u16,
-            ..Record::default()
-        });
+        entry.write(Record { detail: key.bits(), ..Record::default() });
         entry.submit(0);
     }
 }
@@ -63,17 +74,17 @@ struct Framed<const N: usize> {
 }
 
 /// Copies the hook's frame into a ring, and says whether there was room.
-pub fn push(hook: &impl Hook, ring: u32, port: u16, verdict: u16) -> bool {
+pub fn push(hook: &impl Hook, ring: u32, port: u16, verdict: u16, detail: u64) -> bool {
     let ring = match ring {
         CONTROL => &CONTROL_RING,
         DATA => &DATA_RING,
         _ => &CAPTURE_RING,
     };
-    let (segment_size, vlan_tag) = hook.offloads();
+    let (segment_size, vlan_tag) = (hook.segment_size(), hook.loose_tag());
     // SAFETY: the helper has no preconditions.
     let time = unsafe { bpf_ktime_get_ns() };
-    let len = hook.len() as u32;
-    let record = Record { time, new_host: 0, len, segment_size, vlan_tag, verdict, port };
+    let len = if detail == 0 { hook.len() } else { hook.len().min(SAMPLE_LEN) } as u32;
+    let record = Record { time, detail, len, segment_size, vlan_tag, verdict, port };
     // The size of a reservation must be a constant, so there are four.
     match len {
         ..=160 => push_sized::<160>(hook, ring, record),

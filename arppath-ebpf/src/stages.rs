@@ -1,15 +1,13 @@
 //! The parts of the program that are global functions. The verifier checks each once, and not on
 //! every path that leads to it. And since they follow one another, they share the 512 bytes of stack.
 
-use arppath_common::rules::{self, Ruling};
-use arppath_common::{Instant, PortId, Sighting, pipeline};
+use arppath_common::{Hop, Instant, Outcome, PortId, Sighting, Stage, pipeline};
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::{__sk_buff, xdp_md};
-use aya_ebpf::helpers::bpf_ktime_get_ns;
 use aya_ebpf::programs::{TcContext, XdpContext};
 
-use crate::context::{Hook, Whole};
-use crate::maps::{self, Maps};
+use crate::context::Hook;
+use crate::maps::Maps;
 use crate::ring;
 
 pub const LEARNED: u32 = u32::MAX;
@@ -33,6 +31,8 @@ macro_rules! stages {
                 #[unsafe(export_name = concat!("arppath_", $prefix, "_", stringify!($name)))]
                 #[inline(never)]
                 extern "C" fn $name(context: *mut $raw $(, $argument: u64)*) -> u32 {
+                    keep(context as u64);
+                    $(keep($argument);)*
                     self::$name(&<$hook>::new(context) $(, $argument)*).unwrap_or(0)
                 }
                 $name(self.as_ptr().cast() $(, $argument)*)
@@ -42,28 +42,55 @@ macro_rules! stages {
 }
 
 stages! {
-    fn enforce(hook, ingress) {
-        let (maps, frame) = (Maps::get(hook)?, Whole { hook, len: hook.len() });
-        // A meter with a small burst needs the fine clock.
-        // SAFETY: the helper has no preconditions.
-        let clock = || Instant::from_nanos(unsafe { bpf_ktime_get_ns() });
-        Some(rules::enforce(&maps, &frame, PortId::new(ingress as u8)?, maps::scratch()?, clock).code().into())
-    }
+    fn enter(hook, now, rest) { run(Stage::Enter, hook, now, rest) }
+    fn rules(hook, now, rest) { run(Stage::Rules, hook, now, rest) }
+    fn resolve(hook, now, rest) { run(Stage::Resolve, hook, now, rest) }
+    fn trace(hook, now, rest) { run(Stage::Trace, hook, now, rest) }
+    fn leave(hook, now, rest) { run(Stage::Leave, hook, now, rest) }
 
-    fn decide(hook, ingress, now, ruling) {
-        let (maps, frame) = (Maps::get(hook)?, hook.frame(hook.len()));
-        let (now, ruling) = (Instant::from_nanos(now), Ruling::from_code(ruling as u16));
-        Some(pipeline::decide(&maps, &frame, PortId::new(ingress as u8)?, now, ruling).code().into())
+    // This one only reads, and not far, so it can read directly.
+    fn decide(hook, now, rest) {
+        Some(pipeline::decide(&Maps::get(hook)?, &hook.frame(hook.len()), hop(now, rest)?).0.into())
     }
 
     fn learn(hook, first, second, third) {
-        // Or LLVM passes no context, which the verifier refuses.
-        core::hint::black_box(hook.as_ptr());
         let outcome = Sighting::from_words([first, second, third])?.learn(&Maps::get(hook)?);
         Some(outcome.err().map_or(LEARNED, |refusal| refusal as u32))
     }
 
-    fn push(hook, ring, port, verdict) {
-        Some(ring::push(hook, ring as u32, port as u16, verdict as u16).into())
+    fn push(hook, ring, port, verdict, detail) {
+        Some(ring::push(hook, ring as u32, port as u16, verdict as u16, detail).into())
     }
+}
+
+/// Runs a stage through its global function.
+pub fn call(hook: &impl Hook, stage: Stage, hop: Hop) -> Outcome {
+    let (now, rest) =
+        (hop.now.nanos(), (u64::from(hop.outcome.0) << 8) | u64::from(hop.ingress.get()));
+    Outcome(match stage {
+        Stage::Enter => hook.enter(now, rest),
+        Stage::Rules => hook.rules(now, rest),
+        Stage::Decide => hook.decide(now, rest),
+        Stage::Resolve => hook.resolve(now, rest),
+        Stage::Trace => hook.trace(now, rest),
+        Stage::Leave => hook.leave(now, rest),
+    } as u16)
+}
+
+/// Uses a value. LLVM would not pass an unused argument, and the verifier would refuse the call.
+fn keep(value: u64) {
+    // SAFETY: the instruction changes nothing.
+    unsafe { core::arch::asm!("{0} = {0}", in(reg) value, options(nomem, nostack)) };
+}
+
+fn hop(now: u64, rest: u64) -> Option<Hop> {
+    Some(Hop {
+        ingress: PortId::new(rest as u8)?,
+        now: Instant::from_nanos(now),
+        outcome: Outcome((rest >> 8) as u16),
+    })
+}
+
+fn run(stage: Stage, hook: &impl Hook, now: u64, rest: u64) -> Option<u32> {
+    Some(stage.run(&Maps::get(hook)?, &mut hook.whole(), hop(now, rest)?).0.into())
 }

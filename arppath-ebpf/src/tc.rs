@@ -1,15 +1,29 @@
 //! The tc ingress hook.
 
-use arppath_common::control::{KIND_AT, kind};
-use arppath_common::{Datapath, DropReason, Headers, PortId, Punt, Switch, pipeline};
-use aya_ebpf::bindings::{__sk_buff, TC_ACT_SHOT, TC_ACT_STOLEN, TC_ACT_UNSPEC};
-use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_redirect, bpf_skb_load_bytes};
+use arppath_common::networks::Audience;
+use arppath_common::{
+    Datapath, DropReason, FrameMut, Headers, Hop, MacAddr, PortId, Punt, Switch, Verdict, fold,
+    pipeline,
+};
+use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
+use aya_ebpf::bindings::{
+    __sk_buff, BPF_F_MARK_MANGLED_0, BPF_F_RECOMPUTE_CSUM, TC_ACT_SHOT, TC_ACT_STOLEN,
+    TC_ACT_UNSPEC,
+};
+use aya_ebpf::helpers::{
+    bpf_get_prandom_u32, bpf_redirect, bpf_skb_adjust_room, bpf_skb_change_head,
+    bpf_skb_load_bytes, bpf_skb_store_bytes, bpf_skb_vlan_pop, bpf_skb_vlan_push,
+};
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 
-use crate::context::{Hook, Packet};
+use crate::context::{Hook, Packet, Whole, whole_frame};
 use crate::maps::{self, GATE, Maps};
-use crate::{Arrival, handle, now, ring};
+use crate::{Arrival, handle, ring};
+
+const IPV4: u16 = 0x0800;
+const C_TAG: u16 = 0x8100;
+const IPV6: u16 = 0x86dd;
 
 #[classifier]
 fn arppath_tc(context: TcContext) -> i32 {
@@ -22,8 +36,8 @@ fn arppath_tc(context: TcContext) -> i32 {
 fn arppath_flood(context: TcContext) -> i32 {
     let Some(arrival) = Arrival::new(&context) else { return TC_ACT_SHOT };
     let frame = context.frame(arrival.len);
-    if pipeline::has_won_race(&arrival.maps, &frame, arrival.ingress, now()) {
-        context.flood(arrival.ingress)
+    if pipeline::has_won_race(&arrival.maps, &frame, arrival.ingress, arrival.now) {
+        Hook::flood(&arrival)
     } else {
         TC_ACT_SHOT
     }
@@ -41,23 +55,48 @@ fn arppath_gate(context: TcContext) -> i32 {
 /// Sends a flood's copies. A global function, like those in [`stages`](crate::stages).
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn arppath_copy(context: *mut __sk_buff, ingress: u64) -> u32 {
-    copy_to_ports(&TcContext::new(context), ingress as u8).is_some().into()
+extern "C" fn arppath_copy(context: *mut __sk_buff, ingress: u64, audience: u64) -> u32 {
+    copy_to_ports(&TcContext::new(context), ingress as u8, Audience::from_bits(audience))
+        .is_some()
+        .into()
 }
 
-fn copy_to_ports(hook: &TcContext, ingress: u8) -> Option<()> {
+fn copy_to_ports(hook: &TcContext, ingress: u8, audience: Audience) -> Option<()> {
     let (maps, counters, len) = (Maps::get(hook)?, maps::counters()?, Hook::len(hook));
     let switch = maps.switch();
     // SAFETY: the helper has no preconditions.
     let random = || unsafe { bpf_get_prandom_u32() };
-    maps::flood_order()?.flood(switch, PortId::new(ingress)?, random, |egress| {
-        match hook.clone_redirect(switch.port(egress).ifindex(), 0) {
+    maps::flood_order()?.flood(
+        switch,
+        PortId::new(ingress)?,
+        audience,
+        random,
+        |egress| match hook.clone_redirect(switch.port(egress).ifindex(), 0) {
             Ok(()) => counters.sent(egress, len),
             Err(_) => counters.dropped(egress, len, DropReason::SendFailed),
-        }
-    });
+        },
+    );
     Some(())
 }
+
+// The kernel keeps the outer tag apart, and may not have finished the checksum.
+whole_frame!(TcContext {
+    fn push_tag(&mut self, control: u16) -> Option<()> {
+        // SAFETY: the context is the kernel's.
+        unsafe { bpf_skb_vlan_push(self.0.skb.skb, C_TAG.to_be(), control) == 0 }.then_some(())
+    }
+
+    fn pop_tag(&mut self) -> Option<()> {
+        // SAFETY: the context is the kernel's.
+        unsafe { bpf_skb_vlan_pop(self.0.skb.skb) == 0 }.then_some(())
+    }
+
+    fn replace_summed(&mut self, offset: usize, change: [MacAddr; 2], checksum: usize) -> Option<()> {
+        let [old, new] = change.map(|mac| fold(mac.bits()).to_be().into());
+        self.0.l4_csum_replace(checksum, old, new, u64::from(2 | BPF_F_MARK_MANGLED_0)).ok()?;
+        self.0.store(offset, &change[1].octets(), 0).ok()
+    }
+});
 
 impl Hook for TcContext {
     type Action = i32;
@@ -73,14 +112,16 @@ impl Hook for TcContext {
     }
 
     fn head(&self, len: usize) -> Packet {
-        Packet { start: self.data(), end: self.data_end(), len }
+        // SAFETY: the context is the kernel's.
+        let skb = unsafe { &*self.skb.skb };
+        Packet::new([&skb.data, &skb.data_end], len, self.loose_tag())
     }
 
     fn frame(&self, len: usize) -> Packet {
         // Pulling copies the head of a cloned buffer, so a TCP segment with its Ethernet header
         // in reach is left alone. The pipeline reads no further into one.
         let reach = len.min(Headers::REACH);
-        if self.data_end() - self.data() < reach && self.offloads().0 == 0 {
+        if self.head(len).readable() < reach && self.segment_size() == 0 {
             // If this fails, the pipeline finds the frame too short.
             let _ = self.pull_data(reach as u32);
         }
@@ -92,15 +133,55 @@ impl Hook for TcContext {
         unsafe { bpf_skb_load_bytes(self.skb.skb.cast(), offset, to.cast(), len) == 0 }
     }
 
-    fn offloads(&self) -> (u32, u32) {
-        // SAFETY: the context is the kernel's.
-        let skb = unsafe { &*self.skb.skb };
-        let tag = (u32::from(u16::from_be(skb.vlan_proto as u16)) << 16) | skb.vlan_tci;
-        (skb.gso_size, if skb.vlan_present == 0 { 0 } else { tag })
+    unsafe fn store(&self, offset: u32, from: *const u8, len: u32) -> bool {
+        // SAFETY: the caller gives `len` bytes.
+        unsafe {
+            bpf_skb_store_bytes(self.skb.skb, offset, from.cast(), len, BPF_F_RECOMPUTE_CSUM.into())
+                == 0
+        }
     }
 
-    fn make_echo_reply(&self) -> Result<(), DropReason> {
-        self.store(KIND_AT, &kind::ECHO_REPLY, 0).map_err(|_| DropReason::SendFailed)
+    fn grow(&self, len: u32) -> bool {
+        // SAFETY: the context is the kernel's.
+        unsafe { bpf_skb_change_head(self.skb.skb, len, 0) == 0 }
+    }
+
+    /// The kernel shrinks only what it takes for IP, and takes a frame's type from its bytes again
+    /// only when it pops a VLAN tag. So a tag is pushed into the bytes, with IP behind it, and popped.
+    /// Unlike moving the payload, this keeps an unfinished checksum in its place.
+    fn shrink(&self, len: u32, ethertype: u16) -> bool {
+        let (skb, had_tag) = (self.skb.skb, self.loose_tag() != 0);
+        let posing = if ethertype == IPV6 { IPV6 } else { IPV4 };
+        // SAFETY: the context is the kernel's.
+        unsafe {
+            let push = || bpf_skb_vlan_push(skb, C_TAG.to_be(), 0) == 0;
+            let pop = || bpf_skb_vlan_pop(skb) == 0;
+            (had_tag || push())
+                && push()
+                && Whole(self).write(16, posing.to_be_bytes()).is_some()
+                && pop()
+                && (had_tag || pop())
+                && bpf_skb_adjust_room(skb, -len.cast_signed(), BPF_ADJ_ROOM_MAC, 0) == 0
+        }
+    }
+
+    fn segment_size(&self) -> u32 {
+        // SAFETY: the context is the kernel's.
+        unsafe { (*self.skb.skb).gso_size }
+    }
+
+    fn loose_tag(&self) -> u32 {
+        // SAFETY: the context is the kernel's.
+        let skb = unsafe { &*self.skb.skb };
+        if skb.vlan_present == 0 {
+            0
+        } else {
+            (u32::from(u16::from_be(skb.vlan_proto as u16)) << 16) | skb.vlan_tci
+        }
+    }
+
+    fn whole(&self) -> impl FrameMut {
+        Whole(self)
     }
 
     fn redirect(switch: &Switch, egress: PortId) -> Result<i32, DropReason> {
@@ -108,8 +189,12 @@ impl Hook for TcContext {
         Ok(unsafe { bpf_redirect(switch.port(egress).ifindex(), 0) } as i32)
     }
 
-    fn flood(&self, ingress: PortId) -> i32 {
-        arppath_copy(self.skb.skb, ingress.get().into());
+    fn flood(arrival: &Arrival<Self>) -> i32 {
+        let Arrival { hook, ingress, now, .. } = *arrival;
+        let hop = Hop { ingress, now, outcome: Verdict::Flood.into() };
+        pipeline::flood(&arrival.maps, &mut hook.whole(), hop, |_, audience| {
+            arppath_copy(hook.skb.skb, ingress.get().into(), audience.to_bits());
+        });
         TC_ACT_STOLEN
     }
 

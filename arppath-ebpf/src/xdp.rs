@@ -1,14 +1,15 @@
 //! The XDP hook.
 
-use arppath_common::control::{KIND_AT, kind};
 use arppath_common::layout::QUEUES_PER_PORT;
-use arppath_common::{DropReason, PortId, Punt, Switch};
+use arppath_common::{DropReason, FrameMut, PortId, Punt, Switch};
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
-use aya_ebpf::helpers::{bpf_xdp_get_buff_len, bpf_xdp_load_bytes, bpf_xdp_store_bytes};
+use aya_ebpf::helpers::{
+    bpf_xdp_adjust_head, bpf_xdp_get_buff_len, bpf_xdp_load_bytes, bpf_xdp_store_bytes,
+};
 use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
 
-use crate::context::{Hook, Packet};
+use crate::context::{Hook, Packet, Whole, whole_frame};
 use crate::maps::{DEVICES, SOCKETS};
 use crate::{Arrival, handle, ring};
 
@@ -16,6 +17,8 @@ use crate::{Arrival, handle, ring};
 fn arppath_xdp(context: XdpContext) -> u32 {
     handle(&context)
 }
+
+whole_frame!(XdpContext {});
 
 impl Hook for XdpContext {
     type Action = u32;
@@ -31,7 +34,9 @@ impl Hook for XdpContext {
     }
 
     fn head(&self, len: usize) -> Packet {
-        Packet { start: self.data(), end: self.data_end(), len }
+        // SAFETY: the context is the kernel's.
+        let context = unsafe { &*self.ctx };
+        Packet::new([&context.data, &context.data_end], len, 0)
     }
 
     unsafe fn copy(&self, offset: u32, to: *mut u8, len: u32) -> bool {
@@ -39,12 +44,23 @@ impl Hook for XdpContext {
         unsafe { bpf_xdp_load_bytes(self.ctx, offset, to.cast(), len) == 0 }
     }
 
-    fn make_echo_reply(&self) -> Result<(), DropReason> {
-        let mut reply = kind::ECHO_REPLY;
-        // SAFETY: one byte is read from `reply`.
-        let status =
-            unsafe { bpf_xdp_store_bytes(self.ctx, KIND_AT as u32, (&raw mut reply).cast(), 1) };
-        if status == 0 { Ok(()) } else { Err(DropReason::SendFailed) }
+    unsafe fn store(&self, offset: u32, from: *const u8, len: u32) -> bool {
+        // SAFETY: the caller gives `len` bytes, which the helper only reads.
+        unsafe { bpf_xdp_store_bytes(self.ctx, offset, from.cast_mut().cast(), len) == 0 }
+    }
+
+    fn grow(&self, len: u32) -> bool {
+        // SAFETY: the context is the kernel's.
+        unsafe { bpf_xdp_adjust_head(self.ctx, -len.cast_signed()) == 0 }
+    }
+
+    fn shrink(&self, len: u32, _: u16) -> bool {
+        // SAFETY: the context is the kernel's.
+        unsafe { bpf_xdp_adjust_head(self.ctx, len.cast_signed()) == 0 }
+    }
+
+    fn whole(&self) -> impl FrameMut {
+        Whole(self)
     }
 
     fn redirect(_: &Switch, egress: PortId) -> Result<u32, DropReason> {
@@ -53,7 +69,7 @@ impl Hook for XdpContext {
 
     /// `arppath_flood` makes the copies. A devmap broadcast has a fixed order, cannot skip a
     /// closed port, and loses multi-buffer frames.
-    fn flood(&self, _: PortId) -> u32 {
+    fn flood(_: &Arrival<Self>) -> u32 {
         XDP_PASS
     }
 

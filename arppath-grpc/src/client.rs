@@ -137,8 +137,8 @@ impl Client {
         }));
     }
 
-    /// Sends a frame on one of the switch's ports.
-    pub fn packet_out(&self, port: PortId, frame: Vec<u8>) {
+    /// Sends a frame on one of the switch's ports, or to the CPU port as a probe.
+    pub fn packet_out(&self, port: u16, frame: Vec<u8>) {
         self.post(stream_message_request::Update::Packet(codec::pack(port, frame)));
     }
 
@@ -161,10 +161,10 @@ impl Client {
         self.p4().write(request).await.map(drop)
     }
 
-    /// Every table entry, with its counter and meter.
-    pub async fn entries(&self) -> Result<Vec<p4::TableEntry>> {
+    /// The table entries that have this `controller_metadata`, with their meters.
+    pub async fn entries(&self, controller_metadata: u64) -> Result<Vec<p4::TableEntry>> {
         let filter = p4::TableEntry {
-            counter_data: Some(Default::default()),
+            controller_metadata,
             meter_config: Some(Default::default()),
             ..Default::default()
         };

@@ -48,6 +48,19 @@ pub mod proto {
 /// The outcome of a call.
 pub type Result<T = (), E = Status> = std::result::Result<T, E>;
 
+/// Where a packet-out goes.
+#[derive(Clone, Debug)]
+pub enum Destination {
+    /// To one port.
+    Port(PortId),
+    /// To those of a multicast group.
+    Group(Vec<PortId>),
+    /// To every port that forwards.
+    All,
+    /// Along its path, to collect telemetry.
+    Probe,
+}
+
 /// The switch behind the server.
 #[tonic::async_trait]
 pub trait Device: Send + Sync + 'static {
@@ -63,8 +76,8 @@ pub trait Device: Send + Sync + 'static {
     /// The ports' counters.
     async fn counters(&self) -> Result<Box<Counters>>;
 
-    /// Sends a frame on these ports, or on all that forward.
-    async fn send(&self, ports: Option<Vec<PortId>>, frame: Vec<u8>) -> Result;
+    /// Sends a packet-out.
+    async fn send(&self, destination: Destination, frame: Vec<u8>) -> Result;
 
     /// A page of the containers that `pattern` may select from, and the number of the next page.
     async fn read(

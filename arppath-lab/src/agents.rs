@@ -45,12 +45,12 @@ pub(crate) fn start(
                 &format!("{device_id}"),
             ]);
             command.args(plan.hook.iter().flat_map(|hook| ["--hook", hook])).args(flags);
-            for (plug, _) in plan.ports(&switch.name) {
-                command.arg("-i").arg(format!(
-                    "{}@{}",
-                    plug.port.unwrap_or_default(),
-                    plug.interface
-                ));
+            command.args(switch.grpc.map(|address| format!("--grpc-server-addr={address}")));
+            for (plug, far) in plan.ports(&switch.name) {
+                let networks = plan.host(&far.node).map_or("", |host| &host.networks);
+                let port =
+                    format!("{}@{}:{networks}", plug.port.unwrap_or_default(), plug.interface);
+                command.args(["-i", port.trim_end_matches(':')]);
             }
             starting.push_back((&switch.name, spawn(command, &lab.log(&switch.name), detach)?));
         }
@@ -62,7 +62,8 @@ pub(crate) fn start(
     Ok(())
 }
 
-fn spawn(mut command: Command, log: &Path, detach: bool) -> Result<Child> {
+/// Starts a program with its errors in `log`. With `detach`, it outlives this process.
+pub fn spawn(mut command: Command, log: &Path, detach: bool) -> Result<Child> {
     if detach {
         // SAFETY: setsid is a bare system call, which is safe between fork and exec.
         unsafe { command.pre_exec(|| Ok(setsid().map(drop)?)) };
@@ -75,13 +76,14 @@ fn spawn(mut command: Command, log: &Path, detach: bool) -> Result<Child> {
         .stdout(Stdio::piped())
         .stderr(log)
         .spawn()
-        .context("cannot start a switch")
+        .context("cannot start arppath")
 }
 
-fn await_ready(name: &str, mut child: Child, log: &Path) -> Result<()> {
+/// The first line that a [`spawn`]ed program prints, if that says `ready`, or else its error.
+pub fn await_ready(name: &str, mut child: Child, log: &Path) -> Result<String> {
     let line = child.stdout.take().and_then(|output| BufReader::new(output).lines().next()?.ok());
-    if line.is_some_and(|line| line.contains("ready")) {
-        return Ok(());
+    if let Some(line) = line.filter(|line| line.contains("ready")) {
+        return Ok(line);
     }
     child.wait().context(name)?;
     let log = fs::read_to_string(log).unwrap_or_default();

@@ -9,6 +9,7 @@ mod wiring;
 
 use std::collections::HashSet;
 use std::fmt::Display;
+use std::net::UdpSocket;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use std::{fs, io, process, thread};
@@ -18,7 +19,7 @@ use arppath_topology::{BitRate, Topology};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-pub use agents::die_with_parent;
+pub use agents::{await_ready, die_with_parent, spawn};
 pub use plan::{Cable, HostPlan, Plan, Plug, SwitchPlan};
 pub use stream::{Delivery, Stream};
 
@@ -53,6 +54,8 @@ pub enum Switching {
         xdp: bool,
         /// More flags for every switch.
         flags: Vec<String>,
+        /// Each switch serves gRPC on a port of its own.
+        grpc: bool,
         /// The switches outlive the process that starts them.
         detach: bool,
     },
@@ -259,6 +262,23 @@ impl Lab {
             .map(|it| it.name)
             .collect();
         self.plan.cables.iter().map(|cable| live.contains(&cable.ends[0].interface)).collect()
+    }
+
+    /// Has one host send another a datagram, so that the switches come to know both.
+    pub fn introduce(&self, from: &str, to: &str) -> Result<()> {
+        const DISCARD: u16 = 9;
+        let address = self
+            .plan
+            .host(to)
+            .ok_or_else(|| Error(format!("the lab has no host named {to:?}")))?
+            .ipv4;
+        let send = || UdpSocket::bind("0.0.0.0:0")?.send_to(&[], (address, DISCARD));
+        self.netns(from)?.run(send).flatten().map(drop).context(from)
+    }
+
+    /// A file of the lab's, which goes when the lab does.
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.folder.join(name)
     }
 
     /// The file that a switch logs to.

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::fs;
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 
 use arppath_topology::{BitRate, End, Topology};
@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize};
 use crate::{Context, Error, Result, Switching};
 
 const VERSION: u32 = 1;
+/// The port that is assigned to P4Runtime.
+const FIRST_GRPC_PORT: u16 = 9559;
 const MAX_INTERFACE_NAME: usize = 15;
 
 /// A lab's nodes and cables.
@@ -35,6 +37,8 @@ pub struct Plan {
 pub struct SwitchPlan {
     pub name: String,
     pub label: Option<String>,
+    /// Its gRPC address, in the switches' namespace.
+    pub grpc: Option<SocketAddr>,
 }
 
 /// A host. Its interface is `eth0`.
@@ -47,6 +51,8 @@ pub struct HostPlan {
     pub ipv4: Ipv4Addr,
     pub ipv4_prefix: u8,
     pub ipv6: Ipv6Addr,
+    /// The settings of its port, such as `vlan=10`.
+    pub networks: String,
 }
 
 /// A veth pair. Its first end is always at a switch.
@@ -90,6 +96,7 @@ impl Plan {
             hosts.iter().map(|host| cable([at_switch(host.at), at_host(&host.name)], host.rate));
         let between_switches = links.iter().map(|link| cable(link.ends.map(at_switch), link.rate));
 
+        let has_grpc = matches!(switching, Switching::Arppath { grpc: true, .. });
         let (switching, hook) = match switching {
             Switching::Arppath { xdp, .. } => ("arppath", Some(if *xdp { "xdp" } else { "tc" })),
             Switching::Bridge { .. } => ("bridge", None),
@@ -102,9 +109,13 @@ impl Plan {
             switching: switching.into(),
             hook: hook.map(Into::into),
             mtu,
-            switches: switches
-                .iter()
-                .map(|it| SwitchPlan { name: it.name.clone(), label: it.label.clone() })
+            switches: (FIRST_GRPC_PORT..)
+                .zip(switches)
+                .map(|(port, it)| SwitchPlan {
+                    name: it.name.clone(),
+                    label: it.label.clone(),
+                    grpc: has_grpc.then(|| (Ipv4Addr::LOCALHOST, port).into()),
+                })
                 .collect(),
             hosts: hosts
                 .iter()
@@ -115,6 +126,7 @@ impl Plan {
                     ipv4: host.ipv4,
                     ipv4_prefix: host.ipv4_prefix,
                     ipv6: host.ipv6,
+                    networks: host.networks.to_string(),
                 })
                 .collect(),
             cables: to_hosts.chain(between_switches).collect(),
@@ -148,6 +160,20 @@ impl Plan {
     /// The host with this name.
     pub fn host(&self, name: &str) -> Option<&HostPlan> {
         self.hosts.iter().find(|host| host.name == name)
+    }
+
+    /// The hosts that have this name or this address.
+    pub fn find_hosts(&self, name: &str) -> impl Iterator<Item = &HostPlan> {
+        self.hosts.iter().filter(move |it| {
+            [&it.name, &it.mac, &it.ipv4.to_string(), &it.ipv6.to_string()]
+                .iter()
+                .any(|known| *known == name)
+        })
+    }
+
+    /// The number of the port that a host is on.
+    pub fn port_of(&self, host: &HostPlan) -> u8 {
+        self.ports(&host.name).find_map(|(_, far)| far.port).unwrap_or_default()
     }
 
     /// A switch's ports, each with the other end of its cable.

@@ -125,6 +125,7 @@ pub struct LinkEvent {
     pub name: String,
     pub exists: bool,
     pub has_carrier: bool,
+    pub mtu: u32,
 }
 
 /// Reads just a few fields, since every switch in a namespace gets every event.
@@ -134,10 +135,14 @@ fn identify(event: &[u8]) -> Option<LinkEvent> {
     let mut attributes =
         NlasIterator::new(event.get(HEADER_LEN + IFINFOMSG_LEN..)?).map_while(Result::ok);
     let name = attributes.find(|attribute| attribute.kind() == libc::IFLA_IFNAME)?;
+    // The kernel puts this after the name.
+    let mtu = attributes.find(|attribute| attribute.kind() == libc::IFLA_MTU);
+    let mtu = mtu.and_then(|it| it.value().first_chunk().copied()).map_or(0, u32::from_ne_bytes);
     // A bridge reports on its ports in the same group, under its own family.
     (event[HEADER_LEN] == libc::AF_UNSPEC as u8).then_some(LinkEvent {
         index: word(HEADER_LEN + 4)?,
         name: String::from_utf8_lossy(name.value()).trim_end_matches('\0').to_owned(),
+        mtu,
         exists: event[4..6] != libc::RTM_DELLINK.to_ne_bytes(),
         has_carrier: word(HEADER_LEN + 8)? & libc::IFF_LOWER_UP as u32 != 0,
     })

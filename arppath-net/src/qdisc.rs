@@ -2,9 +2,11 @@
 
 use std::io;
 
-use netlink_packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_REPLACE};
+use netlink_packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_REPLACE, Nla};
 use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::tc::{TcAttribute, TcFilterBpfOption, TcHandle, TcMessage, TcOption};
+use netlink_packet_route::tc::{
+    TcAttribute, TcFilterBpfOption, TcHandle, TcMessage, TcOption, TcQdiscFqCodelOption,
+};
 
 use crate::Network;
 
@@ -24,6 +26,44 @@ fn kind(message: &TcMessage) -> Option<&str> {
         .find_map(|it| if let TcAttribute::Kind(kind) = it { Some(&**kind) } else { None })
 }
 
+/// A discipline whose limit cannot be read is taken to hold the usual 1,000 frames.
+fn fullness(qdisc: &TcMessage) -> Option<f64> {
+    let stats = qdisc
+        .attributes
+        .iter()
+        .find_map(|it| if let TcAttribute::Stats(stats) = it { Some(stats) } else { None });
+    let (frames, bytes) =
+        stats.map(|stats| (stats.qlen, stats.backlog)).filter(|&(frames, _)| frames > 0)?;
+    let options = qdisc
+        .attributes
+        .iter()
+        .filter_map(|it| if let TcAttribute::Options(options) = it { Some(options) } else { None });
+    let mut raw = Vec::new();
+    for option in options.flatten() {
+        match option {
+            TcOption::FqCodel(TcQdiscFqCodelOption::Limit(limit)) => {
+                return Some(f64::from(frames) / f64::from(*limit));
+            }
+            other if raw.is_empty() => {
+                raw.resize(other.value_len(), 0);
+                other.emit_value(&mut raw);
+            }
+            _ => {}
+        }
+    }
+    // Where each kind's options have their limit.
+    let (held, at) = match kind(qdisc)? {
+        "pfifo" | "pfifo_head_drop" => (frames, 0),
+        "bfifo" => (bytes, 0),
+        "netem" => (frames, 4),
+        "tbf" => (bytes, 4 + 24),
+        _ => (frames, usize::MAX),
+    };
+    let limit =
+        raw.get(at..).and_then(|rest| rest.first_chunk().copied()).map_or(1000, u32::from_ne_bytes);
+    Some(f64::from(held) / f64::from(limit.max(1)))
+}
+
 impl Network {
     /// The interface index and kind of every queueing discipline.
     pub fn qdiscs(&self) -> io::Result<Vec<(u32, String)>> {
@@ -35,6 +75,18 @@ impl Network {
             _ => None,
         };
         Ok(replies.into_iter().filter_map(describe).collect())
+    }
+
+    /// The interface index of every queueing discipline that holds frames, and how full it is, from 0 to 1.
+    pub fn backlogs(&self) -> io::Result<Vec<(u32, f64)>> {
+        let replies = self.netlink.dump(Message::GetQueueDiscipline(TcMessage::default()))?;
+        let backlog = |reply| match reply {
+            Message::NewQueueDiscipline(qdisc) => {
+                Some((qdisc.header.index.cast_unsigned(), fullness(&qdisc)?))
+            }
+            _ => None,
+        };
+        Ok(replies.into_iter().filter_map(backlog).collect())
     }
 
     /// The interface index and kind of every shaper.

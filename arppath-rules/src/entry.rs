@@ -74,6 +74,10 @@ pub enum Action {
     ForwardToCpu(u16),
     /// `set_ecmp_group`.
     Spread(u16),
+    /// `tag`. Its meter counts frames, and picks the samples.
+    Tag,
+    /// `untag`.
+    Untag,
 }
 
 /// A meter's settings.

@@ -94,6 +94,7 @@ impl Rules {
             self.load(TableId::Acl, &bank.acl, &groups);
             self.load(TableId::Acl6, &bank.acl6, &groups);
             self.load(TableId::L2Fwd, &bank.l2_fwd, &groups);
+            self.load(TableId::TagPacket, &bank.tag_packet, &groups);
         });
     }
 
@@ -139,6 +140,8 @@ impl Entry {
             Action::Deny => Effect::Drop,
             Action::Controller | Action::ForwardToCpu(_) => Effect::ToController,
             Action::Meter => self.meter.map_or(Effect::Pass, Effect::Meter),
+            Action::Tag => Effect::Tag(self.meter.unwrap_or(0)),
+            Action::Untag => Effect::Untag,
             Action::Forward(port) => Effect::Forward(port),
             Action::Spread(id) => {
                 groups.get(&id.into()).copied().map_or(Effect::Pass, Effect::Spread)

@@ -73,7 +73,7 @@ fn read(words: &str) -> Result<Rule> {
 
 impl Rules {
     fn every_entry(&self) -> impl Iterator<Item = (TableId, &Key, &Entry)> {
-        TableId::ALL
+        TableId::FILTERS
             .into_iter()
             .flat_map(|id| self.table(id).entries().map(move |(key, entry)| (id, key, entry)))
     }
@@ -150,12 +150,10 @@ impl Rules {
 
     /// Replaces the entries and defaults of the ACLs and `l2_fwd`. On failure, they are half replaced.
     pub fn apply(&mut self, script: &Script) -> Result {
-        for id in [TableId::Acl, TableId::Acl6, TableId::L2Fwd] {
+        for id in TableId::FILTERS {
             self.tables[id as usize] = Table::default();
         }
-        if self.every_entry().next().is_none() {
-            self.last_number = 0;
-        }
+        self.last_number = 0;
         let mut lowest = None;
         for (place, line) in &script.0 {
             let added = read(line).and_then(|rule| self.append(&rule, &mut lowest));
@@ -172,7 +170,7 @@ impl Rules {
                 (!id.is_acl(), Reverse(key.priority), entry.action != Action::Deny, entry.number);
             rules.entry(order).or_default().push((id, Some(key), entry));
         }
-        for id in TableId::ALL {
+        for id in TableId::FILTERS {
             let default = self.table(id).default_entry();
             if default.action != Action::Allow {
                 rules.insert(

@@ -17,11 +17,14 @@ pub enum TableId {
     Acl,
     Acl6,
     L2Fwd,
+    TagPacket,
 }
 
 impl TableId {
     /// Every table.
-    pub const ALL: [Self; 3] = [Self::Acl, Self::Acl6, Self::L2Fwd];
+    pub const ALL: [Self; 4] = [Self::Acl, Self::Acl6, Self::L2Fwd, Self::TagPacket];
+    /// Those that decide where a frame goes, and that the shell has words for.
+    pub const FILTERS: [Self; 3] = [Self::Acl, Self::Acl6, Self::L2Fwd];
 
     /// Whether it is `acl` or `acl6`.
     pub fn is_acl(self) -> bool {
@@ -33,14 +36,16 @@ impl TableId {
         match self {
             Self::Acl => [Field::IPV4_SRC, Field::IPV4_DST],
             Self::Acl6 => [Field::IPV6_SRC, Field::IPV6_DST],
-            Self::L2Fwd => [Field::MAC_SRC, Field::MAC_DST],
+            Self::L2Fwd | Self::TagPacket => [Field::MAC_SRC, Field::MAC_DST],
         }
     }
 
     /// Whether the table has an action.
     pub fn allows(self, action: Action, pipeline: Pipeline) -> bool {
         match action {
-            Action::Allow | Action::Deny | Action::Controller => true,
+            Action::Allow => true,
+            Action::Deny | Action::Controller => self != Self::TagPacket,
+            Action::Tag | Action::Untag => self == Self::TagPacket,
             Action::Meter => self.is_acl(),
             Action::Forward(_) | Action::ForwardToCpu(_) => self == Self::L2Fwd,
             Action::Spread(_) => self == Self::L2Fwd && pipeline.has_ecmp(),
@@ -54,7 +59,7 @@ impl TableId {
         } else if !self.allows(entry.action, pipeline) {
             Err(Invalid
                 .because(format_args!("{self} has no such action in the {pipeline} pipeline")))
-        } else if entry.limit.is_some() && entry.action != Action::Meter {
+        } else if entry.limit.is_some() && !matches!(entry.action, Action::Meter | Action::Tag) {
             Err(Invalid.because("the entry has a meter, and an action that applies none"))
         } else if entry.limit.is_some_and(|it| it.committed.rate > it.peak.rate) {
             Err(Invalid.because("a meter's committed rate is above its peak rate"))
@@ -66,7 +71,7 @@ impl TableId {
 
 impl Display for TableId {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.pad(["acl", "acl6", "l2_fwd"][*self as usize])
+        out.pad(["acl", "acl6", "l2_fwd", "tag_packet"][*self as usize])
     }
 }
 

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use arppath_common::Instant;
+use arppath_common::networks::Network;
 use arppath_topology::End;
 
 /// What a cable is plugged into.
@@ -49,6 +50,8 @@ pub(crate) struct Direction {
 pub(crate) struct Cable {
     pub(crate) plugs: [Plug; 2],
     pub(crate) has_carrier: bool,
+    /// That of the port that it is in, unless it joins two switches.
+    pub(crate) network: Network,
     /// Rises with each cut, which loses the frames that are under way.
     pub(crate) cuts: u32,
     /// It has lost or held up frames while it had a carrier.
@@ -62,6 +65,7 @@ impl Cable {
         Self {
             plugs,
             has_carrier: plugs[1] != Plug::Nothing,
+            network: Network::DEFAULT,
             cuts: 0,
             has_failed: false,
             delay,

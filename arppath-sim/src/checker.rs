@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use arppath_common::control::{self, KIND_AT, kind};
+use arppath_common::networks::{Audience, Network};
 use arppath_common::{Datapath, Headers, Instant, Key, MacAddr, PortId, Table, Verdict};
 use arppath_topology::End;
 
@@ -17,7 +18,7 @@ const MAX_CROSSINGS: u32 = 8;
 #[derive(Debug, Default)]
 pub(crate) struct Checker {
     /// The hosts' frames, by serial number.
-    sent: Vec<Vec<u8>>,
+    pub(crate) sent: Vec<(Network, Vec<u8>)>,
     crossings: HashMap<(usize, Lane), u32>,
     /// Each control flood, with the lanes that it took.
     control_crossings: HashSet<(Vec<u8>, Lane)>,
@@ -34,8 +35,8 @@ impl Checker {
         self.sent.len()
     }
 
-    pub(crate) fn record(&mut self, frame: Vec<u8>) {
-        self.sent.push(frame);
+    pub(crate) fn record(&mut self, network: Network, frame: Vec<u8>) {
+        self.sent.push((network, frame));
     }
 }
 
@@ -71,6 +72,7 @@ impl World<'_> {
         let Some(serial) = serial_of(frame) else {
             return self.check_control_crossing(lane, frame);
         };
+        self.check_isolation(lane, frame);
         let count = self.checker.crossings.entry((serial, lane)).or_default();
         *count += 1;
         match (dst.is_group(), *count) {
@@ -123,7 +125,12 @@ impl World<'_> {
         let ((dst, src), name) = (addresses(frame), &self.scenario.topology.hosts[host].name);
         let suspect = if dst.is_group() { src } else { dst };
         self.report.frames_delivered += 1;
-        if self.checker.sent.get(serial).is_none_or(|sent| sent != frame) {
+        if self
+            .checker
+            .sent
+            .get(serial)
+            .is_none_or(|(_, sent)| sent != frame && self.unmasked(sent) != self.unmasked(frame))
+        {
             self.fail(Promise::Transparent, suspect, format!("{name} got frame {serial} changed"));
         } else if !self.checker.delivered.insert((serial, host, self.hosts[host].moves)) {
             self.fail_unless_blind(
@@ -136,7 +143,7 @@ impl World<'_> {
 
     /// In a settled fabric, a frame must have reached each of its receivers that has a physical path.
     pub(crate) fn check_arrival(&mut self, sender: usize, serial: usize, islands: &[usize]) {
-        let (dst, src) = addresses(&self.checker.sent[serial]);
+        let (dst, src) = addresses(&self.unmasked(&self.checker.sent[serial].1));
         let island = |host: usize| match self.cables[self.hosts[host].lane?.cable].plugs[0] {
             Plug::Switch(end) => Some(islands[end.switch]),
             _ => None,
@@ -148,7 +155,9 @@ impl World<'_> {
                 && island(host) == island(sender)
                 && !self.checker.delivered.contains(&(serial, host, self.hosts[host].moves))
         };
-        if let Some(host) = (0..self.hosts.len()).find(is_missed) {
+        if let Some(host) =
+            self.directory.members[&self.hosts[sender].network].iter().copied().find(is_missed)
+        {
             let (promise, suspect) =
                 if dst.is_group() { (Promise::ExactlyOnce, src) } else { (Promise::Reach, dst) };
             let name = &self.scenario.topology.hosts[host].name;
@@ -167,25 +176,28 @@ impl World<'_> {
             return;
         }
         self.trace_frame(frame, |it| format!("{}: {verdict:?}", it.name(at)));
-        if verdict == Verdict::Flood && self.route(at.switch, headers.src) != Some(at.port) {
+        let Some(control) = &self.nodes[at.switch].control else { return };
+        let source = Audience::of(control.datapath().switch(), &frame).network.key(headers.src);
+        if verdict == Verdict::Flood && self.route(at.switch, source) != Some(at.port) {
             self.fail(
                 Promise::FailSafe,
                 headers.src,
                 format!("{} flooded a frame from {} with no lock", self.name(at), headers.src),
             );
         }
-        self.check_route(at.switch, headers.src);
+        self.check_route(at.switch, source);
     }
 
     /// An agent has run, and may have changed any route.
     pub(crate) fn check_routes(&mut self, switch: usize) {
         let routes: Vec<_> =
-            self.talkers.iter().map(|&host| self.route(switch, self.hosts[host].mac)).collect();
+            self.talkers.iter().map(|&host| self.route(switch, self.key(host)?)).collect();
         let before = self.checker.routes.insert(switch, routes.clone()).unwrap_or_default();
         for (index, &route) in
             routes.iter().enumerate().filter(|&(index, route)| before.get(index) != Some(route))
         {
-            let mac = self.hosts[self.talkers[index]].mac;
+            let Some(key) = self.key(self.talkers[index]) else { continue };
+            let mac = key.mac();
             if self.suspect == Some(mac) {
                 self.trace(|it| {
                     format!(
@@ -195,23 +207,23 @@ impl World<'_> {
                     )
                 });
             }
-            self.check_route(switch, mac);
+            self.check_route(switch, key);
         }
     }
 
-    /// The forwarding port toward `mac`.
-    fn route(&self, switch: usize, mac: MacAddr) -> Option<PortId> {
+    /// The forwarding port toward `key`.
+    fn route(&self, switch: usize, key: Key) -> Option<PortId> {
         let tables = self.nodes[switch].control.as_ref()?.datapath();
         Table::new(tables, self.coarse_now())
-            .get(Key::new(mac))
+            .get(key)
             .port()
             .filter(|&port| tables.switch().port(port).state().forwards())
     }
 
     /// A new loop must pass through the switch that has just changed.
-    fn check_route(&mut self, start: usize, mac: MacAddr) {
-        let (mut switch, mut way) = (start, Vec::new());
-        while let Some(port) = self.route(switch, mac).filter(|_| way.len() < self.nodes.len()) {
+    fn check_route(&mut self, start: usize, key: Key) {
+        let (mut switch, mut way, mac) = (start, Vec::new(), key.mac());
+        while let Some(port) = self.route(switch, key).filter(|_| way.len() < self.nodes.len()) {
             let Lane { cable, side } = self.nodes[switch].lane(port);
             let Plug::Switch(next) = self.cables[cable].plugs[side ^ 1] else { return };
             let is_open = self.nodes[next.switch]

@@ -159,6 +159,7 @@ impl World<'_> {
             Mend::PlugIn { host, cable } => {
                 (self.hosts[host].lane, self.cables[cable].plugs[1]) =
                     (Some(Lane { cable, side: 1 }), Plug::Host(host));
+                self.set_network(cable, self.hosts[host].network);
                 self.set_carrier(cable, true);
                 self.speak_up(host);
             }
@@ -180,7 +181,15 @@ impl World<'_> {
     /// A host that has moved must send something, or no switch could know.
     pub(crate) fn speak_up(&mut self, host: usize) {
         let target = self.random.choice(
-            self.talkers.iter().copied().filter(|&other| other != host).collect::<Vec<_>>(),
+            self.talkers
+                .iter()
+                .copied()
+                .filter(|&other| {
+                    other != host
+                        && self.address(other).is_some()
+                        && self.hosts[other].network == self.hosts[host].network
+                })
+                .collect::<Vec<_>>(),
         );
         let unicast = target
             .filter(|_| self.hosts[host].habit != Habit::Ordinary)

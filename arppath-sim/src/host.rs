@@ -3,13 +3,14 @@
 
 use std::time::Duration;
 
-use arppath_common::{Headers, MacAddr};
+use arppath_common::networks::Network;
+use arppath_common::{Headers, MacAddr, control};
 
 use crate::cable::Lane;
 use crate::world::{Event, World};
 
 const ARP: u16 = 0x0806;
-const DATA: u16 = 0x88b6;
+pub(crate) const DATA: u16 = 0x88b6;
 const ARP_REQUEST: u8 = 1;
 const ARP_REPLY: u8 = 2;
 const SHORTEST_PAYLOAD: usize = Headers::REACH;
@@ -30,6 +31,7 @@ pub(crate) enum Habit {
 #[derive(Debug)]
 pub(crate) struct Host {
     pub(crate) mac: MacAddr,
+    pub(crate) network: Network,
     pub(crate) habit: Habit,
     /// Absent while it is unplugged.
     pub(crate) lane: Option<Lane>,
@@ -47,6 +49,10 @@ pub(crate) enum Deed {
         target: usize,
         len: usize,
     },
+    /// Tries to reach a host of another network.
+    Trespass {
+        target: usize,
+    },
     /// Two broadcasts with the same `content` look alike.
     Broadcast {
         content: u8,
@@ -54,7 +60,7 @@ pub(crate) enum Deed {
 }
 
 pub(crate) fn serial_of(frame: &[u8]) -> Option<usize> {
-    let is_ours = [ARP, DATA].map(u16::to_be_bytes).contains(frame[12..].first_chunk()?);
+    let is_ours = *frame[12..].first_chunk()? != control::ETHERTYPE.to_be_bytes();
     is_ours.then(|| frame.last_chunk().map(|bytes| u64::from_be_bytes(*bytes) as usize))?
 }
 
@@ -81,7 +87,7 @@ impl World<'_> {
             &(serial as u64).to_be_bytes(),
         ]
         .concat();
-        self.checker.record(frame.clone());
+        self.checker.record(self.cables[lane.cable].network, frame.clone());
         self.report.frames_sent += 1;
         self.transmit(lane, frame);
         serial
@@ -98,8 +104,9 @@ impl World<'_> {
                 (MacAddr::BROADCAST, ARP, arp(ARP_REQUEST, src, self.hosts[target].mac))
             }
             Deed::Unicast { target, len } => {
-                (self.hosts[target].mac, DATA, (0..len).map(|at| (at % 251) as u8).collect())
+                (self.address(target)?, DATA, (0..len).map(|at| (at % 251) as u8).collect())
             }
+            Deed::Trespass { target } => return self.trespass(host, target),
             Deed::Broadcast { content } => (MacAddr::BROADCAST, DATA, vec![content]),
         };
         Some(self.emit(lane, [dst, src], ethertype, payload))
@@ -126,28 +133,34 @@ impl World<'_> {
         }
     }
 
-    fn pick_talker(&mut self, fits: impl Fn(usize, Habit) -> bool) -> Option<usize> {
-        let fitting: Vec<_> = self
-            .talkers
-            .iter()
-            .copied()
-            .filter(|&host| fits(host, self.hosts[host].habit))
-            .collect();
+    fn pick_talker(&mut self, fits: impl Fn(usize, &Host) -> bool) -> Option<usize> {
+        let fitting: Vec<_> =
+            self.talkers.iter().copied().filter(|&host| fits(host, &self.hosts[host])).collect();
         self.random.choice(fitting)
     }
 
     /// Schedules one piece of traffic, from now on.
     pub(crate) fn start_traffic(&mut self) -> Option<()> {
-        let host = self.pick_talker(|_, habit| habit != Habit::Silent)?;
+        let host = self.pick_talker(|_, it| it.habit != Habit::Silent)?;
         let target = self.pick_talker(|other, _| other != host)?;
+        let network = self.hosts[host].network;
+        if self.hosts[target].network != network {
+            self.schedule(self.now, Event::Host(host, Deed::Trespass { target }));
+        }
+        let target = if self.has_networks() {
+            self.pick_talker(|other, it| other != host && it.network == network)?
+        } else {
+            target
+        };
         let may_flood = self.hosts[host].habit == Habit::Ordinary;
         let millis = Duration::from_millis;
         let (deed, count, gap) = match self.random.u8(..10) {
             // Several hosts ask for one at once, so that its replies take different trees.
             0..=2 => {
                 for _ in 0..3 {
-                    let asker = self
-                        .pick_talker(|other, habit| other != target && habit == Habit::Ordinary)?;
+                    let asker = self.pick_talker(|other, it| {
+                        other != target && it.habit == Habit::Ordinary && it.network == network
+                    })?;
                     self.schedule(self.now, Event::Host(asker, Deed::Resolve { target }));
                 }
                 return Some(());

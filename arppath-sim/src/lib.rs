@@ -7,6 +7,7 @@ mod cable;
 mod checker;
 mod faults;
 mod host;
+mod networks;
 mod node;
 mod sabotage;
 mod world;
@@ -45,6 +46,7 @@ pub enum Promise {
     Reach,
     Transparent,
     FailSafe,
+    Isolation,
 }
 
 /// A broken promise.

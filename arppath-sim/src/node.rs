@@ -4,11 +4,12 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use arppath_common::control::{KIND_AT, kind};
+use arppath_common::networks::{Audience, Network};
 use arppath_common::{
-    Datapath, Entry, FloodOrder, Headers, Instant, Key, MacAddr, PortId, Punt, Settings, Table,
+    Datapath, Entry, FloodOrder, Headers, Hop, Instant, MacAddr, PortId, Punt, Settings, Table,
     Timers, Verdict, pipeline, shortcut,
 };
-use arppath_control::{Action, Config, Control, Memory, PortConfig, Role, Secret, Status};
+use arppath_control::{Action, Config, Control, Memory, PortConfig, Secret, Status, TenantHost};
 use arppath_topology::End;
 
 use crate::cable::{Lane, Plug};
@@ -35,6 +36,8 @@ pub(crate) struct Node {
     pub(crate) control: Option<Control<Tables>>,
     /// What each port sends on, from port 1.
     pub(crate) lanes: Vec<Lane>,
+    /// What outlives a restart.
+    pub(crate) stored: Vec<TenantHost>,
     pub(crate) inbox: VecDeque<Input>,
     pub(crate) stalled_until: Instant,
     pub(crate) wake_at: Option<Instant>,
@@ -48,9 +51,10 @@ impl Node {
 
 /// The entries that a frame could change.
 fn written(tables: &Tables, frame: &[u8], now: Instant) -> Option<[Entry; 2]> {
+    let network = Audience::of(tables.switch(), &frame).network;
     Headers::parse(&frame)
         .ok()
-        .map(|it| [it.src, it.dst].map(|mac| Table::new(tables, now).get(Key::new(mac))))
+        .map(|it| [it.src, it.dst].map(|mac| Table::new(tables, now).get(network.key(mac))))
 }
 
 impl World<'_> {
@@ -62,29 +66,57 @@ impl World<'_> {
             .map_or_else(|| self.new_tables(), Control::into_datapath);
         let config = Config {
             name: self.scenario.topology.switches[switch].name.clone(),
-            device_id: switch as u64,
+            device_id: 1 + switch as u64,
             hello_interval: HELLO_INTERVAL,
+            asks_controller: false,
             secret: self.is_keyed.then(|| Secret::new(b"simulated")),
             seed: self.random.u64(..),
             first_counter: self.now.nanos(),
         };
         let mut control = Control::new(tables, config, self.now);
-        let node = &mut self.nodes[switch];
-        for (port, lane) in PortId::all().zip(&node.lanes) {
-            let mac = MacAddr::from_bits(
-                0x0a00_0000_0000 | ((switch as u64) << 8) | u64::from(port.get()),
-            );
-            control.datapath().switch().bind(port, port.get().into());
-            // No limit on hosts, so that a spoofer can fill the table.
-            control.add_port(
-                port,
-                PortConfig { mac, role: Role::Auto, max_hosts: u32::MAX, flood_rate: 0 },
-                self.now,
-            );
-            control.set_carrier(port, self.cables[lane.cable].has_carrier, self.now);
+        control.restore(self.nodes[switch].stored.clone());
+        self.nodes[switch].control = Some(control);
+        for port in PortId::all().take(self.nodes[switch].lanes.len()) {
+            self.add_port(End { switch, port });
         }
-        node.control = Some(control);
+    }
+
+    fn add_port(&mut self, End { switch, port }: End) {
+        let cable = &self.cables[self.nodes[switch].lane(port).cable];
+        let Some(control) = &mut self.nodes[switch].control else { return };
+        let mac =
+            MacAddr::from_bits(0x0a00_0000_0000 | ((switch as u64) << 8) | u64::from(port.get()));
+        control.datapath().switch().bind(port, port.get().into());
+        // No limit on hosts, so that a spoofer can fill the table.
+        let config = PortConfig {
+            mac,
+            max_hosts: u32::MAX,
+            networks: cable.network.into(),
+            ..PortConfig::default()
+        };
+        control.add_port(port, config, self.now);
+        control.set_carrier(port, cable.has_carrier, self.now);
         self.wake(switch, self.now);
+    }
+
+    /// Changes the settings of a host's port, as an operator would while the switch runs.
+    pub(crate) fn set_network(&mut self, cable: usize, network: Network) {
+        let (Plug::Switch(end), false) =
+            (self.cables[cable].plugs[0], self.cables[cable].network == network)
+        else {
+            return;
+        };
+        // The agent does so in its turn, when it has caught up.
+        let node = &mut self.nodes[end.switch];
+        (node.stalled_until, node.wake_at) = (self.now, Some(self.now));
+        self.run_agent(end.switch);
+        self.nodes[end.switch].control.iter_mut().for_each(|it| it.remove_port(end.port, self.now));
+        self.cables[cable].network = network;
+        self.add_port(end);
+    }
+
+    fn table_size(&self) -> u32 {
+        TABLE_SIZE + if self.has_networks() { 4 * self.hosts.len() as u32 } else { 0 }
     }
 
     fn new_tables(&mut self) -> Tables {
@@ -103,7 +135,8 @@ impl World<'_> {
             self.blind_until(self.now + 2 * queue + 5 * HELLO_INTERVAL);
         }
         let timers = Timers::new(Duration::from_secs(1), self.learn_time);
-        let settings = Settings { timers, table_size: TABLE_SIZE, link_local_mask: 0 };
+        let settings =
+            Settings { timers, table_size: self.table_size(), link_local_mask: 0, is_proxy: false };
         Tables {
             memory: Memory::new(&settings, self.random.u64(..)),
             sabotage: self.scenario.sabotage,
@@ -115,7 +148,7 @@ impl World<'_> {
             .nodes
             .iter()
             .filter_map(|node| Some(Table::new(node.control.as_ref()?.datapath(), self.now)));
-        tables.any(|table| table.usage().0 > u64::from(TABLE_SIZE / 2))
+        tables.any(|table| table.usage().0 > u64::from(self.table_size() / 2))
     }
 
     /// The time as the data plane sees it.
@@ -127,30 +160,37 @@ impl World<'_> {
         let End { switch, port } = at;
         let Some(control) = &self.nodes[switch].control else { return };
         let tables = control.datapath();
-        let (bytes, now) = (frame.as_slice(), self.coarse_now());
-        let short = shortcut(tables, &bytes, port, now)
-            .map(|egress| (Verdict::Forward(egress), written(tables, bytes, now)));
-        let verdict = pipeline::process(tables, &bytes, port, now);
-        assert!(
-            short.is_none_or(|short| short == (verdict, written(tables, bytes, now))),
-            "the shortcut is not the pipeline"
-        );
-        let mut egress = Vec::new();
+        let now = self.coarse_now();
+        let short = shortcut(tables, &frame, port, now).map(|egress| {
+            (Verdict::Forward(egress).into(), frame.clone(), written(tables, &frame, now))
+        });
+        let decided = pipeline::process(tables, &mut frame, port, now);
+        let (hop, entered) = (Hop { ingress: port, now, outcome: decided }, frame.clone());
+        let outcome = if decided.egress().is_some() {
+            pipeline::depart(tables, &mut frame, hop, false)
+        } else {
+            decided
+        };
+        assert!(short.is_none_or(|short| short == (outcome, frame.clone(), written(tables, &frame, now))), "the shortcut is not the pipeline");
+        let (verdict, mut copies) = (outcome.verdict().expect("the pipeline decides"), Vec::new());
         if verdict == Verdict::Flood {
-            FloodOrder::default().flood(
-                tables.switch(),
-                port,
-                || self.random.u32(..),
-                |port| egress.push(port),
-            );
+            pipeline::flood(tables, &mut frame, hop, |frame, audience| {
+                FloodOrder::default().flood(
+                    tables.switch(),
+                    port,
+                    audience,
+                    || self.random.u32(..),
+                    |port| copies.push((port, frame.clone())),
+                );
+            });
         }
-        let has_news = tables.memory.has_new_hosts();
-        self.check_pipeline(at, &frame, verdict);
+        let has_news = tables.memory.has_notices();
+        self.check_pipeline(at, &entered, verdict);
 
         match verdict {
-            Verdict::Flood => egress
+            Verdict::Flood => copies
                 .into_iter()
-                .for_each(|port| self.transmit(self.nodes[switch].lane(port), frame.clone())),
+                .for_each(|(port, frame)| self.transmit(self.nodes[switch].lane(port), frame)),
             Verdict::Forward(port) => self.transmit(self.nodes[switch].lane(port), frame),
             Verdict::Reflect => {
                 frame[KIND_AT] = kind::ECHO_REPLY;
@@ -232,13 +272,16 @@ impl World<'_> {
         control
             .datapath()
             .memory
-            .take_new_hosts()
+            .take_notices()
             .into_iter()
-            .for_each(|key| control.new_host(key, now));
+            .for_each(|notice| control.notice(notice, now));
         control.tick(now);
         let (deadline, actions): (_, Vec<_>) =
             (control.deadline(), std::iter::from_fn(|| control.next_action()).collect());
 
+        if actions.contains(&Action::TenantHosts) {
+            self.store_hosts(switch);
+        }
         // Frames that came while a port listened go on when it opens.
         for action in &actions {
             if let Action::Status(port, Status::Edge) = *action {
@@ -258,7 +301,11 @@ impl World<'_> {
                     });
                     *self.report.drops.entry(reason.name()).or_default() += 1;
                 }
-                Action::PacketIn(..) => {}
+                Action::TenantHosts
+                | Action::PacketIn(..)
+                | Action::Miss(..)
+                | Action::Report(..)
+                | Action::Twin(_) => {}
                 Action::Status(port, status) => self
                     .trace(|it| format!("{} is {}", it.name(End { switch, port }), status.name())),
             }

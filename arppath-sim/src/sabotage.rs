@@ -1,7 +1,12 @@
 //! Broken rules, which show that the checker notices them.
 
+use arppath_common::networks::{Alias, Membership};
 use arppath_common::rules::RuleMemory;
-use arppath_common::{Bucket, Cause, Datapath, Key, Refusal, Route, Sighting, Switch, Table};
+use arppath_common::telemetry::Sample;
+use arppath_common::{
+    BindingBucket, Bucket, Cause, Datapath, Frame, FrameMut, Hop, Key, MacAddr, Outcome, PortId,
+    Refusal, Route, Sighting, Stage, Switch, Table,
+};
 use arppath_control::Memory;
 
 /// A rule to break on purpose.
@@ -11,6 +16,8 @@ pub enum Sabotage {
     NoLock,
     /// Every reply overwrites an unlocked route to its sender, so replies that cross can form a loop.
     RepliesOverwrite,
+    /// A port with no settings takes any tag and any address.
+    TrustsHosts,
 }
 
 /// A switch's tables, and the rule that it breaks.
@@ -31,6 +38,29 @@ impl Datapath for Tables {
 
     fn rules(&self) -> Option<&RuleMemory> {
         self.memory.rules()
+    }
+
+    fn bindings(&self, index: u32) -> Option<&BindingBucket> {
+        self.memory.bindings(index)
+    }
+
+    fn alias(&self, key: Alias) -> Option<MacAddr> {
+        self.memory.alias(key)
+    }
+
+    fn set_alias(&self, key: Alias, mac: Option<MacAddr>) -> bool {
+        self.memory.set_alias(key, mac)
+    }
+
+    fn notify_sample(&self, frame: &impl Frame, ingress: PortId, sample: Sample) {
+        self.memory.notify_sample(frame, ingress, sample);
+    }
+
+    fn run(&self, stage: Stage, frame: &mut impl FrameMut, hop: Hop) -> Outcome {
+        let is_plain = self.switch().port(hop.ingress).membership() == Membership::default();
+        let is_skipped =
+            self.sabotage == Some(Sabotage::TrustsHosts) && stage == Stage::Enter && is_plain;
+        if is_skipped { hop.outcome } else { stage.run(self, frame, hop) }
     }
 
     fn notify_new_host(&self, key: Key) {

@@ -12,6 +12,7 @@ use crate::cable::{Cable, Lane, Plug};
 use crate::checker::Checker;
 use crate::faults::Mend;
 use crate::host::{Deed, Habit, Host, MAX_TALKERS, serial_of};
+use crate::networks::Directory;
 use crate::node::{Input, Node};
 use crate::{Observer, Promise, Report, Scenario, Violation};
 
@@ -50,6 +51,7 @@ pub(crate) struct World<'a> {
     /// Cables with one end free, for hosts to move to.
     pub(crate) spare_cables: Vec<usize>,
     pub(crate) talkers: Vec<usize>,
+    pub(crate) directory: Directory,
     pub(crate) agent_latency: Duration,
     pub(crate) learn_time: Duration,
     pub(crate) is_keyed: bool,
@@ -81,6 +83,7 @@ impl<'a> World<'a> {
             links: 0..scenario.topology.links.len(),
             spare_cables: Vec::new(),
             talkers: random.choose_multiple(0..scenario.topology.hosts.len(), MAX_TALKERS),
+            directory: Directory::default(),
             agent_latency: Duration::from_micros(20 << random.u8(..7)),
             // A short one, so that paths also expire during a run.
             learn_time: Duration::from_secs(if random.bool() { 300 } else { 3 }),
@@ -140,7 +143,11 @@ impl<'a> World<'a> {
                             1 => Habit::NeverArps,
                             _ => Habit::Ordinary,
                         };
+                        let network = topology.hosts[host].networks.untagged;
+                        self.cables[cable].network = network;
+                        self.directory.members.entry(network).or_default().push(host);
                         self.hosts.push(Host {
+                            network,
                             mac: topology.hosts[host].mac,
                             habit,
                             lane: Some(Lane { cable, side }),
@@ -161,6 +168,11 @@ impl<'a> World<'a> {
             let at = START + Duration::from_millis(self.random.u64(..200));
             self.schedule(at, Event::Boot(switch));
         }
+        // Every network is at work, and not only those of the talkers.
+        for host in self.census() {
+            let at = START + duration.mul_f64(self.random.f64());
+            self.schedule(at, Event::Host(host, Deed::Broadcast { content: 0 }));
+        }
         let busy = 0.5 + 2.0 * self.random.f64();
         for (per_second, event) in
             [(10.0 * busy, (|| Event::Traffic) as fn() -> Event), (3.0 - busy, || Event::Fault)]
@@ -177,6 +189,11 @@ impl<'a> World<'a> {
         self.examine();
         let suspect = self.suspect.filter(|_| self.report.violation.is_some());
         (self.report, suspect)
+    }
+
+    fn census(&self) -> Vec<usize> {
+        let hosts = 0..if self.has_networks() { self.hosts.len() } else { 0 };
+        hosts.filter(|&host| self.hosts[host].habit == Habit::Ordinary).collect()
     }
 
     /// Lets the fabric settle, and then has every talker flood and send.
@@ -199,7 +216,8 @@ impl<'a> World<'a> {
                 .into_iter()
                 .flat_map(|sender| moved.iter().map(move |&to| (sender, to)))
             {
-                if self.hosts[sender].habit != Habit::Silent && sender != target {
+                let (from, to) = (&self.hosts[sender], &self.hosts[target]);
+                if from.habit != Habit::Silent && sender != target && from.network == to.network {
                     self.act(sender, Deed::Unicast { target, len: 0 });
                 }
             }
@@ -216,8 +234,12 @@ impl<'a> World<'a> {
         let (islands, talkers, mut sent) =
             (islands.into_labeling(), self.talkers.clone(), Vec::new());
         for &host in &talkers {
-            let (habit, others) =
-                (self.hosts[host].habit, talkers.iter().copied().filter(|&other| other != host));
+            let Host { habit, network, .. } = self.hosts[host];
+            let others: Vec<_> = talkers
+                .iter()
+                .copied()
+                .filter(|&other| other != host && self.hosts[other].network == network)
+                .collect();
             let unicasts = self
                 .random
                 .choose_multiple(others, 4)
@@ -230,6 +252,12 @@ impl<'a> World<'a> {
                     .filter(|_| habit != Habit::Silent)
                     .filter_map(|deed| Some((host, self.act(host, deed)?))),
             );
+        }
+        for host in self.census() {
+            sent.extend(
+                self.act(host, Deed::Broadcast { content: 0 }).map(|serial| (host, serial)),
+            );
+            self.advance_to(self.now + Duration::from_micros(100));
         }
         self.advance_to(self.now + DELIVERY);
         sent.into_iter().for_each(|(host, serial)| self.check_arrival(host, serial, &islands));

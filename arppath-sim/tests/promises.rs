@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use arppath_common::networks::Network;
 use arppath_sim::{Promise, Report, Sabotage, Scenario, Violation};
 use arppath_topology::Topology;
 
@@ -48,6 +49,43 @@ fn on_an_irregular_network() {
 fn with_parallel_cables_and_cables_to_itself() {
     every_promise_holds("torus:2,1", 100);
     every_promise_holds("torus:2,2", 200);
+}
+
+/// Hosts in two VLANs, in these many tenants, and in the ordinary network.
+fn divided(
+    spec: &str,
+    tenants: u32,
+    count: u64,
+    sabotage: Option<Sabotage>,
+) -> impl Iterator<Item = Report> {
+    let mut topology = Topology::load(spec).unwrap();
+    topology.deal(
+        [Network::DEFAULT, Network::vlan(10), Network::vlan(20)]
+            .into_iter()
+            .chain((1..=tenants).map(Network::tenant)),
+    );
+    (1..=count).map(move |seed| {
+        Scenario { topology: &topology, seed, duration: Duration::from_secs(3), sabotage }.run(None)
+    })
+}
+
+#[test]
+fn networks_stay_apart() {
+    let mut refused = 0;
+    for report in
+        divided("spine-leaf:2,3,5", 2, 300, None).chain(divided("spine-leaf:2,5,200", 497, 1, None))
+    {
+        assert_eq!(report.violation, None, "seed {}", report.seed);
+        refused += report.drops.get("wrong_network").unwrap_or(&0);
+    }
+    assert!(refused > 1000, "only {refused} frames tried to trespass");
+}
+
+#[test]
+fn the_checker_catches_a_trespasser() {
+    let mut violations = divided("spine-leaf:2,3,5", 2, 300, Some(Sabotage::TrustsHosts))
+        .filter_map(|report| report.violation);
+    assert!(violations.any(|violation| violation.promise == Promise::Isolation));
 }
 
 fn violations(sabotage: Sabotage) -> impl Iterator<Item = Violation> {

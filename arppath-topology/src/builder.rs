@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
+use arppath_common::networks::Networks;
 use arppath_common::{MacAddr, PortId};
 
 use crate::{BitRate, End, Host, Link, MAX_HOSTS, MAX_LINKS, MAX_SWITCHES, Switch, Topology};
@@ -29,6 +30,7 @@ pub(crate) struct HostSpec {
     pub(crate) name: Option<String>,
     pub(crate) mac: Option<MacAddr>,
     pub(crate) ipv4: Option<(Ipv4Addr, u8)>,
+    pub(crate) networks: Networks,
     pub(crate) rate: Option<BitRate>,
 }
 
@@ -74,11 +76,26 @@ impl Builder {
         }
         let (ipv4, ipv4_prefix) =
             spec.ipv4.unwrap_or((Ipv4Addr::from_bits(0x0a00_0000 + number), 8));
-        self.take(mac.to_string())?;
-        self.take(ipv4.to_string())?;
+        // Networks may use the same addresses.
+        let within = if spec.networks == Networks::default() {
+            String::new()
+        } else {
+            format!(" with {}", spec.networks)
+        };
+        self.take(format!("{mac}{within}"))?;
+        self.take(format!("{ipv4}{within}"))?;
         let ipv6 = Ipv6Addr::from_bits((0xfd00 << 112) + u128::from(number));
         let at = self.port(switch)?;
-        self.topology.hosts.push(Host { name, at, mac, ipv4, ipv4_prefix, ipv6, rate: spec.rate });
+        self.topology.hosts.push(Host {
+            name,
+            at,
+            mac,
+            ipv4,
+            ipv4_prefix,
+            ipv6,
+            networks: spec.networks,
+            rate: spec.rate,
+        });
         Ok(())
     }
 

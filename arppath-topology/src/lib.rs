@@ -12,6 +12,7 @@ pub mod text;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::path::Path;
 
+use arppath_common::networks::{Network, Networks};
 use arppath_common::{MacAddr, PortId};
 
 pub use builder::check_name;
@@ -68,6 +69,8 @@ pub struct Host {
     pub ipv4: Ipv4Addr,
     pub ipv4_prefix: u8,
     pub ipv6: Ipv6Addr,
+    /// The settings of its port.
+    pub networks: Networks,
     /// The limit on the host's link, in each direction.
     pub rate: Option<BitRate>,
 }
@@ -82,6 +85,12 @@ pub struct Link {
 }
 
 impl Topology {
+    /// Deals the hosts that have no settings round these networks, in turn.
+    pub fn deal(&mut self, networks: impl Iterator<Item = Network> + Clone) {
+        let hosts = self.hosts.iter_mut().filter(|host| host.networks == Networks::default());
+        hosts.zip(networks.cycle()).for_each(|(host, network)| host.networks = network.into());
+    }
+
     /// Builds what `spec` names: a generator such as `ring:8`, or a TOML, GML or GraphML file.
     pub fn load(spec: &str) -> Result<Self, Error> {
         let path = Path::new(spec);

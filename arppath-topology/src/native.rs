@@ -8,6 +8,7 @@ use serde::de::IgnoredAny;
 use toml::Spanned;
 
 use crate::builder::{Builder, HostSpec};
+use crate::text::Loose;
 use crate::{BitRate, Error, Topology, text};
 
 #[derive(Deserialize)]
@@ -38,6 +39,10 @@ struct HostTable {
     switch: Spanned<String>,
     mac: Option<Spanned<String>>,
     ip: Option<Spanned<String>>,
+    vlan: Option<Loose>,
+    trunk: Option<Loose>,
+    native: Option<Loose>,
+    tenant: Option<Loose>,
     rate: Option<BitRate>,
 }
 
@@ -66,7 +71,8 @@ pub(crate) fn parse(text: &str) -> Result<Topology, Error> {
     };
 
     for table in &file.host {
-        let HostTable { name, switch, mac, ip, rate } = table.get_ref();
+        let HostTable { name, switch, mac, ip, vlan, trunk, native, tenant, rate } =
+            table.get_ref();
         let mac = mac
             .as_ref()
             .map(|mac| mac.get_ref().parse().map_err(|why| at(text, mac)(format!("{why}"))));
@@ -75,6 +81,7 @@ pub(crate) fn parse(text: &str) -> Result<Topology, Error> {
             name: name.clone(),
             mac: mac.transpose()?,
             ipv4: ipv4.transpose()?,
+            networks: text::networks([vlan, trunk, native, tenant]).map_err(at(text, table))?,
             rate: *rate,
         };
         builder.host(find(switch)?, spec).map_err(at(text, table))?;

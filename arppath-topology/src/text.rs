@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
+use arppath_common::networks::Networks;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use serde::de::DeserializeOwned;
 
@@ -82,6 +83,30 @@ pub fn decode(bytes: &[u8]) -> Result<String, Error> {
         Some(at) => Err(Error::at(&text, at, "this is not text; save the file as UTF-8")),
         None => Ok(text.trim_end_matches('\u{1a}').to_owned()),
     }
+}
+
+/// A setting that may be written as a number, a string or a list, and is read as text.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
+pub struct Loose(pub String);
+
+impl<'de> serde::Deserialize<'de> for Loose {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        fn text(value: toml::Value) -> String {
+            match value {
+                toml::Value::String(text) => text,
+                toml::Value::Array(items) => {
+                    items.into_iter().map(text).collect::<Vec<_>>().join(",")
+                }
+                other => other.to_string(),
+            }
+        }
+        toml::Value::deserialize(deserializer).map(text).map(Self)
+    }
+}
+
+/// Reads a port's `vlan`, `trunk`, `native` and `tenant`.
+pub fn networks(settings: [&Option<Loose>; 4]) -> Result<Networks, String> {
+    Networks::read(settings.map(|setting| setting.as_ref().map(|text| text.0.as_str())))
 }
 
 /// Reads TOML whose `version` is 1 or absent.

@@ -6,8 +6,8 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 
-use crate::commands::{capture, clean, demo, lab, p4info, port, rule, show, sim};
-use crate::{agent, config};
+use crate::commands::{capture, clean, demo, lab, p4info, port, rule, show, sim, trace};
+use crate::{agent, config, controller};
 
 /// An Ethernet switch that can be cabled in any shape, with no spanning tree.
 #[derive(Parser)]
@@ -27,6 +27,10 @@ enum Command {
     Rule(rule::Command),
     /// Print the P4Info that P4Runtime clients need
     P4info(p4info::Args),
+    /// Show each switch on the path between two hosts
+    Trace(trace::Args),
+    /// Control many switches over P4Runtime, and serve a web view and a REST interface
+    Controller(controller::Args),
     /// Record the frames that a switch sees, and what became of each
     Capture(capture::Args),
     /// Undo what switches that no longer run have left behind, pinned state included
@@ -46,6 +50,8 @@ fn run(command: Command) -> Result<()> {
         Command::Port(command) => port::run(command),
         Command::Rule(command) => rule::run(command),
         Command::P4info(args) => p4info::run(&args),
+        Command::Trace(args) => trace::run(&args),
+        Command::Controller(args) => controller::run(args),
         Command::Capture(args) => capture::run(&args),
         Command::Clean(args) => clean::run(&args),
         Command::Lab(command) => lab::run(command),

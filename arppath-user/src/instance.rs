@@ -26,6 +26,7 @@ pub(crate) fn create_run_dir() -> Result<PathBuf> {
 pub(crate) const SOCKET: &str = "sock";
 pub(crate) const JOURNAL: &str = "journal";
 pub(crate) const RULES: &str = "rules";
+pub(crate) const HOSTS: &str = "hosts";
 const LOCK: &str = "lock";
 
 pub(crate) fn path(name: &str, kind: &str) -> PathBuf {
@@ -47,9 +48,9 @@ pub(crate) fn names(kind: &str) -> Result<Vec<String>> {
     Ok(names)
 }
 
-/// Every name that a switch has left a lock or a journal under.
+/// Every name that a switch has left a file under.
 pub(crate) fn known_names() -> Result<Vec<String>> {
-    Ok([names(LOCK)?, names(JOURNAL)?].concat())
+    Ok([names(LOCK)?, names(JOURNAL)?, names(HOSTS)?].concat())
 }
 
 /// The sole right to a name. The kernel releases it however the process ends.

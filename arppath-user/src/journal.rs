@@ -9,7 +9,7 @@ use arppath_net::{Interface, Ipv6Config, Netns, Network};
 use aya::programs::TcAttachType;
 use serde::{Deserialize, Serialize};
 
-use crate::config::PortSpec;
+use crate::config::{NetworkFlags, PortSpec};
 use crate::dataplane::{GATE_PROGRAM, Pins};
 use crate::instance::{self, JOURNAL};
 use crate::stored;
@@ -92,6 +92,8 @@ pub(crate) struct Record {
     pub(crate) is_peer: bool,
     /// The port's settings, if it was added while the switch ran.
     pub(crate) added: Option<PortSpec>,
+    /// Its networks as they were configured and as they are, if they were changed while it ran.
+    pub(crate) networks: Option<[NetworkFlags; 2]>,
     netns: u64,
     index: u32,
     name: String,
@@ -111,6 +113,7 @@ impl Record {
             port,
             is_peer: false,
             added: None,
+            networks: None,
             netns: network.netns().id(),
             index,
             name,
@@ -200,6 +203,16 @@ impl Journal {
                 format!("cannot change {} of {}", change.describe(), interface.name)
             })
         })
+    }
+
+    /// Notes that a port's networks have changed, for the next agent of a pinned switch.
+    pub(crate) fn note_networks(&mut self, port: u8, [old, new]: [NetworkFlags; 2]) -> Result<()> {
+        if let Some(record) = self.records.iter_mut().find(|it| it.port == port && !it.is_peer) {
+            // If the port no longer had what was noted, the configuration had changed since.
+            let earlier = record.networks.take().filter(|[_, noted]| *noted == old);
+            record.networks = Some([earlier.map_or(old, |[configured, _]| configured), new]);
+        }
+        self.save()
     }
 
     /// Undoes as much as it can of the records that `chosen` picks, and forgets them.

@@ -9,6 +9,8 @@ From Python:
 
     net = Mininet(topo, switch=ArpPathSwitch, controller=None)
     net.addSwitch("s9", hook="xdp", hello_interval="10ms")
+    net.addHost("h1", vlan=10)  # or trunk=[10, 20], native=10, or tenant=70000
+    net.addLink("h2", "s9", params2={"tenant": 7})
 """
 
 import ctypes
@@ -19,7 +21,7 @@ import signal
 import subprocess
 import tempfile
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import IO, Any
 
 from mininet.link import Intf
@@ -38,12 +40,15 @@ _SETTINGS = (
     "lock_time",
     "max_hosts",
     "metrics_addr",
+    "repair",
     "rules_file",
     "table_size",
     "tls_ca",
     "tls_cert",
     "tls_key",
 )
+# Parameters of a port, or of the host on it.
+_NETWORKS = ("vlan", "trunk", "native", "tenant")
 _HOOKS = ("auto", "xdp", "tc")
 _STOP_SECONDS = 30
 _PR_SET_PDEATHSIG = 1
@@ -57,6 +62,15 @@ def _stop_with_parent() -> None:
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
 
 
+def _spell(params: Mapping[str, Any]) -> list[str]:
+    """The network settings among `params`, each as KEY=VALUE."""
+
+    def word(value: Any) -> str:
+        return str(value) if isinstance(value, int | str) else ",".join(map(str, value))
+
+    return [f"{key}={word(params[key])}" for key in _NETWORKS if params.get(key) is not None]
+
+
 class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annotations.
     """A switch that needs no controller and no spanning tree.
 
@@ -65,7 +79,7 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
     settings of `arppath run` are keyword arguments, such as `lock_time="500ms"`.
     """
 
-    def __init__(self, name: str, hook: str = "auto", **params: Any) -> None:
+    def __init__(self, name: str, hook: str = "auto", proxy: bool = False, **params: Any) -> None:
         if hook not in _HOOKS:
             raise ArpPathError(f"hook must be one of {', '.join(_HOOKS)}, not {hook!r}")
         program = shutil.which("arppath")
@@ -73,6 +87,7 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
             raise ArpPathError("arppath is not on PATH; under sudo, try: sudo env PATH=$PATH mn")
         self.program = program
         self.hook = hook
+        self.proxy = proxy
         self.settings = {key: params.pop(key) for key in _SETTINGS if key in params}
         # Unique on the machine. `arppath show --name s1` finds it by the part after the dot.
         self.instance = f"mn{os.getpid()}.{name}"
@@ -96,6 +111,8 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
         command.append(f"--device-id={int(self.dpid, 16)}")
         command += [f"--{key.replace('_', '-')}={value}" for key, value in self.settings.items()]
         command += [f"--interface={self._port(intf)}" for intf in ports]
+        if self.proxy:
+            command.append("--proxy")
         if self.hook == "xdp":
             # This comes after the links are configured, which in TCLink resets the offloads.
             command.append("--prepare-peers")
@@ -144,8 +161,12 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
         """Removes a port from the running switch."""
         self._run(["port", "remove", str(intf)])
 
+    def assign(self, intf: Intf | str, **networks: int | Iterable[int]) -> None:
+        """Moves a running port, as in `assign("s1-eth1", vlan=10)`. With no settings, back."""
+        self._run(["port", "set", str(intf), *(f"--{it}" for it in _spell(networks))])
+
     def show(self, what: str) -> Any:
-        """The switch's "table", "ports", "neighbors" or "counters", as parsed JSON."""
+        """The switch's "table", "ports", "hosts", "neighbors" or "counters", as parsed JSON."""
         return json.loads(self._run(["show", what, "--json"]))
 
     def rule(self, *words: str) -> str:
@@ -167,7 +188,11 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
         return os.pread(self.log.fileno(), size, 0).decode(errors="replace")
 
     def _port(self, intf: Intf) -> str:
-        return f"{self.ports[intf]}@{intf.name}"
+        networks = _spell(intf.params)
+        if intf.link is not None and not networks:
+            far = intf.link.intf2 if intf.link.intf1 is intf else intf.link.intf1
+            networks = _spell(far.node.params)
+        return ":".join([f"{self.ports[intf]}@{intf.name}", *networks])
 
     def _run(self, args: Iterable[str]) -> str:
         command = [self.program, *args, f"--name={self.instance}"]

@@ -1,4 +1,5 @@
--- Wireshark dissector for arppath control frames, version 1. docs/protocol.md has the format.
+-- Wireshark dissector for arppath control frames, version 1, and for APT telemetry.
+-- docs/protocol.md and docs/telemetry.md have the formats.
 -- Copy this file to ~/.local/lib/wireshark/plugins, or run: tshark -X lua_script:arppath.lua
 
 local ETHERTYPE = 0x88b5
@@ -8,7 +9,7 @@ local SIGNATURE_LEN = 16
 
 local KINDS = {
     "Hello", "Echo", "Echo Reply", "Probe", "Request", "Announce", "Claim", "Withdraw",
-    "Verify", "Carry", "Fail", "Find", "Offer", "Doubt", "Lag",
+    "Verify", "Carry", "Fail", "Find", "Offer", "Doubt", "Lag", "Alias", "Number",
 }
 
 local arppath = Proto("arppath", "ARP-Path")
@@ -33,6 +34,10 @@ field("sent_at", "uint64", "Sent at, ns")
 field("echo", "uint64", "Echoed time, ns")
 field("device_id", "uint64", "Device id")
 field("name", "string", "Name")
+field("claims", "bytes", "Claims")
+field("tenant", "uint64", "Tenant")
+field("virtual", "ether", "Virtual address")
+field("number", "uint16", "Switch number")
 field("origin", "uint64", "Origin", base.HEX)
 field("stamp", "uint64", "Stamp")
 field("hops", "uint16", "Hops left")
@@ -85,6 +90,14 @@ local RELAYED = {
     Probe = function(take) return "from port " .. take("origin_port", 1):uint() end,
     Fail = function(take) take("neighbor", 8); take("neighbor_nonce", 8) end,
     Lag = function(take) return string.format("%.0f ms", take("lag", 8):uint64():tonumber() / 1e6) end,
+    Number = function(take) return tostring(take("number", 2):uint()) end,
+    Alias = function(take)
+        local tenant = take("tenant", 8):uint64()
+        take("network", 2)
+        local real = take("address", 6):ether()
+        take("network", 2); take("virtual", 6)
+        return string.format("of %s in tenant %s", tostring(real), tostring(tenant))
+    end,
     Doubt = addresses(true),
     Carry = function(take, left, pinfo, root)
         local index, count = take("piece", 1):uint(), take("pieces", 1):uint()
@@ -105,6 +118,8 @@ local function dissect_body(kind, range, tree, pinfo, root)
         end
         local name = range(41, range(40, 1):uint())
         tree:add(fields.name, name)
+        local words = range(41 + name:len(), 1):uint()
+        if words > 0 then tree:add(fields.claims, range(42 + name:len(), 8 * words)) end
         return "from " .. name:string()
     elseif kind:match("^Echo") then
         take("sent_at", 8)
@@ -142,3 +157,49 @@ function arppath.dissector(buffer, pinfo, root)
 end
 
 DissectorTable.get("ethertype"):add(ETHERTYPE, arppath)
+
+local APT = 0xdead
+local PREAMBLE_LEN, TAG_LEN, MAX_TAGS = 3, 14, 10
+
+local apt = Proto("apt", "ARP-Path telemetry")
+local TAG = {
+    { ProtoField.uint32("apt.device_id", "Device id"), 0, 4 },
+    { ProtoField.uint8("apt.ingress_queue", "Ingress queue, %"), 4, 1 },
+    { ProtoField.uint8("apt.egress_queue", "Egress queue, %"), 5, 1 },
+    { ProtoField.uint32("apt.time", "Time in the pipeline, ns"), 6, 4 },
+    { ProtoField.uint32("apt.entries", "Entries in the path table"), 10, 4 },
+}
+apt.fields.type = ProtoField.uint16("apt.type", "Original EtherType", base.HEX)
+apt.fields.stand_in = ProtoField.bool("apt.stand_in", "Stand-in", 8, nil, 0x80)
+apt.fields.count = ProtoField.uint8("apt.count", "Tags", base.DEC, nil, 0x7f)
+for index, part in ipairs(TAG) do apt.fields["tag" .. index] = part[1] end
+local bad_count = ProtoExpert.new(
+    "apt.malformed", "Wrong number of tags", expert.group.MALFORMED, expert.severity.ERROR)
+apt.experts = { bad_count }
+
+function apt.dissector(buffer, pinfo, root)
+    local count = buffer:len() >= PREAMBLE_LEN and buffer(2, 1):bitfield(1, 7) or 0
+    local len = PREAMBLE_LEN + count * TAG_LEN
+    pinfo.cols.protocol = "APT"
+    if count == 0 or count > MAX_TAGS or len > buffer:len() then
+        root:add(apt, buffer()):add_proto_expert_info(bad_count)
+        return buffer:len()
+    end
+    local tree, devices = root:add(apt, buffer(0, len)), {}
+    tree:add(apt.fields.type, buffer(0, 2))
+    tree:add(apt.fields.stand_in, buffer(2, 1))
+    tree:add(apt.fields.count, buffer(2, 1))
+    for at = PREAMBLE_LEN, len - 1, TAG_LEN do
+        table.insert(devices, 1, buffer(at, 4):uint())
+        local tag = tree:add(buffer(at, TAG_LEN), "Device " .. devices[1])
+        for _, part in ipairs(TAG) do tag:add(part[1], buffer(at + part[2], part[3])) end
+    end
+    -- A stand-in has only the first bytes of its payload.
+    if len < buffer:len() and buffer(2, 1):bitfield(0, 1) == 0 then
+        DissectorTable.get("ethertype"):try(buffer(0, 2):uint(), buffer(len):tvb(), pinfo, root)
+    end
+    pinfo.cols.info:append(" [via " .. table.concat(devices, ", ") .. "]")
+    return buffer:len()
+end
+
+DissectorTable.get("ethertype"):add(APT, apt)

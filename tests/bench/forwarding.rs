@@ -27,6 +27,7 @@ pub(crate) fn arppath_on(hook: Hook, flags: &str) -> Switching {
         program: ARPPATH.into(),
         xdp: hook == Hook::Xdp,
         flags: flags.split_whitespace().map(String::from).collect(),
+        grpc: false,
         detach: false,
     }
 }
@@ -56,7 +57,7 @@ pub(crate) fn run(options: &Options) {
                 })
             };
             turns().for_each(|(name, fabric)| latency.add(name, &column, round_trip(fabric)));
-            turns().for_each(|(name, fabric)| tcp.add(name, &column, iperf(fabric, 1) / 1e9));
+            turns().for_each(|(name, fabric)| tcp.add(name, &column, iperf(fabric, "h2", 1) / 1e9));
             turns().for_each(|(name, fabric)| frames.add(name, &column, frame_rate(fabric) / 1e3));
         }
     }
@@ -82,20 +83,21 @@ pub(crate) fn shaper(options: &Options) {
     });
     let mut samples = Samples::default();
     for _ in 0..options.rounds {
-        contestants
-            .iter()
-            .for_each(|(name, fabric)| samples.add(name, "4 switches", iperf(fabric, 3) / 1e6));
+        contestants.iter().for_each(|(name, fabric)| {
+            samples.add(name, "4 switches", iperf(fabric, "h2", 3) / 1e6)
+        });
     }
     samples.print("TCP through 100 Mb/s shapers, Mb/s");
 }
 
 /// Bits a second, with the sender and the receiver on a core each.
-pub(crate) fn iperf(fabric: &Fabric, seconds: u32) -> f64 {
-    let (from, to) = (fabric.netns("h1"), fabric.netns("h2"));
+pub(crate) fn iperf(fabric: &Fabric, receiver: &str, seconds: u32) -> f64 {
+    let (from, to) = (fabric.netns("h1"), fabric.netns(receiver));
     let mut server =
         Background::start(to.command("iperf3").args(["--server", "--one-off", "--forceflush"]));
     server.await_line("listening");
-    let arguments = format!("--client {} --time {seconds} --affinity 0,1 --json", fabric.ip("h2"));
+    let arguments =
+        format!("--client {} --time {seconds} --affinity 0,1 --json", fabric.ip(receiver));
     let report: serde_json::Value =
         serde_json::from_str(&support::run(from.command("iperf3").args(arguments.split(' '))))
             .unwrap();

@@ -5,6 +5,7 @@
 mod support;
 
 mod cable;
+mod features;
 mod footprint;
 mod forwarding;
 mod repair;
@@ -42,6 +43,12 @@ enum Section {
     Repair,
     /// Rules beside nftables, and a meter
     Rules,
+    /// TCP while it is traced
+    Telemetry,
+    /// Repair by the controller, beside repair by the switches
+    Controller,
+    /// Frame rates in a VLAN and in a tenant's network
+    Networks,
     /// A minute with every core saturated
     Overload,
 }
@@ -60,6 +67,9 @@ fn main() {
             Section::Footprint => footprint::run(&options),
             Section::Repair => repair::run(&options),
             Section::Rules => rules::run(&options),
+            Section::Telemetry => features::telemetry(&options),
+            Section::Controller => features::centralised_repair(&options),
+            Section::Networks => features::networks(&options),
             Section::Overload => repair::overload(),
         }
     }

@@ -1,4 +1,4 @@
-"""What the client tests share: the switch on ports 1 to 4, and the far ends q1 to q4 of its cables."""
+"""What the client tests share: a switch on ports 1 to 4, and its cables' far ends q1 to q4."""
 
 import ipaddress
 import json

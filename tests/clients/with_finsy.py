@@ -146,7 +146,9 @@ async def tour():
         await sw.modify([drops])
         assert (await read(sw, drops))[0].packet_count == 0
 
-        for number, (port, mcast, ports) in enumerate([(2, 0, [2]), (0, 7, [2, 3]), (0, 1, [1, 3])]):
+        for number, (port, mcast, ports) in enumerate(
+            [(2, 0, [2]), (0, 7, [2, 3]), (0, 1, [1, 3])]
+        ):
             frame = udp(8, 8, port=number)
             await sw.write([fy.P4PacketOut(frame, egress_port=port, mcast_grp=mcast)])
             for each in ports:

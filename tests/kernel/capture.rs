@@ -60,10 +60,28 @@ fn a_capture_shows_each_frame_and_its_fate(hook: Hook) {
 on_both_hooks!(a_capture_shows_each_frame_and_its_fate);
 
 #[test]
+fn the_dissector_reads_telemetry() {
+    let fabric = Fabric::up(Hook::Tc, "line:3 --grpc");
+    let _clients = crate::telemetry::tag_pair(&fabric, ["h1", "h3"]);
+    let mut capture =
+        Background::start(&mut words(ARPPATH, "capture --name s3 --write /run/s3.pcapng"));
+    eventually("the capture runs", || capture.log().contains("capturing"));
+    fabric.sh("h1", "ping -c 1 -w 60 -p c0ffee 10.0.0.3");
+    eventually("the ping is in the file", || {
+        std::fs::read("/run/s3.pcapng").unwrap().windows(3).any(|it| it == [0xc0, 0xff, 0xee])
+    });
+    capture.stop(Signal::SIGINT);
+    assert_eq!(
+        tshark("/run/s3.pcapng", "apt && icmp", "apt.count apt.device_id ip.src"),
+        "2\t2,1\t10.0.0.1\n"
+    );
+}
+
+#[test]
 fn the_simulator_needs_no_root_and_the_dissector_knows_all_its_frames() {
     sandbox();
     sh(&format!("cp {ARPPATH} /run/arppath; mkdir -m 777 /run/out"));
-    let simulate = "--reuid 65534 --regid 65534 --clear-groups /run/arppath sim torus:2,2 --seed 4 --duration 20s --json --pcap /run/out/sim.pcapng";
+    let simulate = "--reuid 65534 --regid 65534 --clear-groups /run/arppath sim torus:2,2 --tenants 1 --seed 4 --duration 20s --json --pcap /run/out/sim.pcapng";
     let report: serde_json::Value =
         serde_json::from_str(&run(&mut words("setpriv", simulate))).unwrap();
     assert!(report["violation"].is_null() && report["seed"] == 4);
@@ -73,7 +91,7 @@ fn the_simulator_needs_no_root_and_the_dissector_knows_all_its_frames() {
     assert_eq!(report["control_frames"], frames.lines().count());
     assert_eq!(
         frames.lines().map(|line| line.trim().parse().unwrap()).collect::<BTreeSet<u8>>(),
-        (1..=15).collect()
+        (1..=17).collect()
     );
 
     let failure = words(ARPPATH, "sim ring:6 --runs 1000 --sabotage replies").output().unwrap();

@@ -75,7 +75,7 @@ struct Reference {
 
 fn random_rules(random: &mut Rng, count: usize, masks: u64) -> (Rules, Vec<Reference>) {
     let (mut rules, mut list) = (Rules::default(), Vec::new());
-    for table in TableId::ALL.into_iter().filter(|table| table.is_acl()) {
+    for table in TableId::FILTERS.into_iter().filter(|table| table.is_acl()) {
         let action = random.choice([Action::Allow, Action::Deny]).unwrap();
         rules.modify(table, None, |default| default.action = action).unwrap();
     }

@@ -102,14 +102,7 @@ fn a_scan_does_not_stop_a_repair(hook: Hook) {
 
 fn a_dhcp_client_gets_a_lease(hook: Hook) {
     let fabric = Fabric::up(hook, "ring:4");
-    let options = "--no-daemon --conf-file=/dev/null --port=0 --interface=eth0 --no-ping --leasefile-ro --dhcp-range=10.0.9.9,10.0.9.9";
-    let server = Background::start(fabric.netns("h3").command("dnsmasq").args(options.split(' ')));
-    eventually("the server runs", || server.log().contains("DHCP, IP range"));
-    let said = fabric.sh(
-        "h1",
-        "ip address flush dev eth0; busybox udhcpc -i eth0 -f -q -n -t 20 -s /bin/true 2>&1",
-    );
-    assert!(said.contains("lease of 10.0.9.9 obtained"), "{said}");
+    fabric.lease_address("h1", "h3");
 }
 
 on_both_hooks!(

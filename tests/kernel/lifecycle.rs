@@ -192,6 +192,7 @@ fn the_pinned_layout_is_that_of_version_1() {
         size_of::<Bucket>(),
         size_of::<Counters>(),
         size_of::<layout::Record>(),
+        size_of::<arppath_common::rules::RuleMemory>(),
     ];
-    assert_eq!((layout::VERSION, sizes), (1, [52_352, 192, 192, 14_336, 32]));
+    assert_eq!((layout::VERSION, sizes), (1, [227_392, 240, 192, 14_336, 32, 15_466_752]));
 }

@@ -9,7 +9,9 @@ from mininet.net import Mininet
 
 hook = sys.argv[1]
 net = Mininet(switch=ArpPathSwitch, controller=None, link=TCLink, waitConnected=True)
-ring = [net.addSwitch(name, hook=hook, lock_time="500ms") for name in ("s1", "s2", "core")]
+ring = [
+    net.addSwitch(name, hook=hook, proxy=True, lock_time="500ms") for name in ("s1", "s2", "core")
+]
 h1, h2 = net.addHost("h1"), net.addHost("h2")
 for a, b in [(h1, ring[0]), (h2, ring[1]), *zip(ring, ring[1:] + ring[:1], strict=True)]:
     net.addLink(a, b, bw=1000)
@@ -34,6 +36,15 @@ ring[2].attach(link.intf2)
 assert h3.popen(["ping", "-c", "1", "-w", "60", h1.IP()]).wait() == 0
 ring[2].detach(link.intf2)
 assert len(ring[2].show("ports")) == 2
+
+ring[0].assign("s1-eth1", trunk=[10, 20], native=10)
+for number, (host, port) in enumerate([({"vlan": 10}, {}), ({}, {"vlan": 20})], start=4):
+    guest = net.addHost(f"h{number}", **host)
+    link = net.addLink(guest, ring[2], params2=port)
+    guest.setIP(f"10.0.0.{number}/8")
+    ring[2].attach(link.intf2)
+assert sorted(port["vlan"] or 0 for port in ring[2].show("ports")) == [0, 0, 10, 20]
+assert h1.popen(["ping", "-c", "1", "-w", "60", "10.0.0.4"]).wait() == 0
 
 net.stop()
 assert os.listdir("/run/arppath") == []

@@ -103,6 +103,8 @@ fn cases() -> Vec<Case> {
         case("a cut ARP", vec![], EDGE, request()[..41].into(), Drop(Truncated), None),
         case("a cut tag", vec![], EDGE, tagged(&request(), 0x8100, 1)[..17].into(), Drop(Truncated), None),
         case("cut IPv6", vec![], EDGE, tagged(&icmpv6(B, A, 136), 0x8100, 1)[..57].into(), Drop(Truncated), None),
+        case("a host sends no telemetry", vec![floods(1.0, FABRIC, B)], EDGE, ethernet(B, A, 0xdead, &[1; 46]), Drop(BadTelemetry), None),
+        case("nor a switch more tags than it has", vec![floods(1.0, EDGE, B)], FABRIC, ethernet(B, A, 0xdead, &[9; 46]), Drop(BadTelemetry), None),
         case("LLDP stays on its link", vec![], EDGE, link_local(0xe), Drop(LinkLocal), None),
         case("unless its bit is in the mask", vec![], EDGE, link_local(3), Flood, Some(EDGE)),
         // Control frames.
@@ -125,7 +127,7 @@ fn check(case: &Case, tables: &impl Datapath, now: Instant, decide: impl FnOnce(
         let then = Instant::from_nanos(now.nanos().strict_sub_signed((ago * 1e9) as i64));
         match past {
             Past::Frame(_, port, frame) => {
-                _ = pipeline::process(tables, &frame.as_slice(), *port, then)
+                _ = pipeline::process(tables, &mut frame.clone(), *port, then)
             }
             Past::Route(_, mac, route) => {
                 Table::new(tables, then).update(Key::new(*mac), |_| Ok(route(then))).unwrap();
@@ -152,7 +154,7 @@ fn the_native_build_gives_every_verdict() {
         let memory = Memory::new(&settings(TABLE_SIZE), 1);
         open_ports(memory.switch(), |port| port.get().into());
         check(&case, &memory, now, || {
-            pipeline::process(&memory, &case.frame.as_slice(), case.port, now)
+            pipeline::process(&memory, &mut case.frame.clone(), case.port, now).verdict().unwrap()
         });
     }
 }

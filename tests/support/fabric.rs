@@ -30,6 +30,10 @@ impl Fabric {
 
     pub(crate) fn named(name: &str, arguments: &str) -> Self {
         arppath(&format!("lab up --name {name} {arguments}"));
+        Self::open(name)
+    }
+
+    pub(crate) fn open(name: &str) -> Self {
         Self { lab: Lab::open(Path::new(LABS), name).unwrap() }
     }
 
@@ -105,6 +109,19 @@ impl Fabric {
         });
     }
 
+    /// Has `client` drop its addresses, and get a lease from dnsmasq on `server`.
+    pub(crate) fn lease_address(&self, client: &str, server: &str) {
+        let options = "--no-daemon --conf-file=/dev/null --port=0 --interface=eth0 --no-ping --leasefile-ro --dhcp-range=10.0.9.9,10.0.9.9";
+        let server =
+            Background::start(self.netns(server).command("dnsmasq").args(options.split(' ')));
+        eventually("the server runs", || server.log().contains("DHCP, IP range"));
+        let said = self.sh(
+            client,
+            "ip address flush dev eth0; busybox udhcpc -i eth0 -f -q -n -t 20 -s /bin/true 2>&1",
+        );
+        assert!(said.contains("lease of 10.0.9.9 obtained"), "{said}");
+    }
+
     pub(crate) fn stream(&self, from: &str, to: &str, interval: Duration) -> Stream {
         Stream::new(&self.netns(from), &self.netns(to), self.ip(to), interval).unwrap()
     }
@@ -154,12 +171,17 @@ impl Fabric {
     /// The cables between switches on the way from one host to another.
     #[track_caller]
     pub(crate) fn path(&self, from: &str, to: &str) -> Vec<[Plug; 2]> {
+        self.path_to(from, self.mac(to))
+    }
+
+    #[track_caller]
+    pub(crate) fn path_to(&self, from: &str, to: MacAddr) -> Vec<[Plug; 2]> {
         let (mut switch, mut path) = (self.lab.plan.host(from).unwrap().switch.clone(), Vec::new());
         loop {
             let cable = self
-                .next_hop(&switch, self.mac(to))
+                .next_hop(&switch, to)
                 .unwrap_or_else(|| panic!("{switch} has no path to {to}"));
-            if cable[1].node == to {
+            if cable[1].port.is_none() {
                 return path;
             }
             switch.clone_from(&cable[1].node);

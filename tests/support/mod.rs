@@ -10,6 +10,7 @@ mod host;
 pub(crate) mod lone;
 mod process;
 pub(crate) mod program;
+pub(crate) mod remote;
 
 use std::convert::Infallible;
 use std::time::Duration;

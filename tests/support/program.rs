@@ -36,7 +36,7 @@ const PORTS: [(PortId, PortState); 7] = [
 
 pub(crate) fn settings(table_size: u32) -> Settings {
     let timers = Timers::new(Duration::from_secs(10), Duration::from_secs(30));
-    Settings { timers, table_size, link_local_mask: 1 << 3 }
+    Settings { timers, table_size, link_local_mask: 1 << 3, is_proxy: false }
 }
 
 /// Sets up the ports above, with fresh rate limits.

@@ -24,6 +24,7 @@ const FLAGS: &[&str] = &[
     "-Ctarget-cpu=v3",
     "-Cdebuginfo=2",
     "-Clink-arg=--btf",
+    "-Clink-arg=--emit=llvm-ir",
     // Inline everything: a BPF call passes five registers and returns one.
     "-Cllvm-args=-inline-threshold=100000",
     "-Clink-arg=--llvm-args=--inline-threshold=100000",
@@ -39,9 +40,37 @@ pub(crate) fn build() -> Result<Objects> {
     toolchain("build")?.run()?;
     let output = scratch("ebpf").join(TARGET).join("release");
     Ok(Objects {
-        switch: output.join("libarppath_ebpf.so"),
-        cable: output.join("examples/libcable.so"),
+        switch: compile(&output.join("libarppath_ebpf.so"))?,
+        cable: compile(&output.join("examples/libcable.so"))?,
     })
+}
+
+/// Compiles the linker's optimised LLVM IR.
+///
+/// Where a value is unused on some path, as that of a `None` is, LLVM leaves its register unset and
+/// may still copy it. The verifier refuses that, so such values are made zero first.
+fn compile(ir: &Path) -> Result<PathBuf> {
+    let (defined, object) = (ir.with_extension("ll"), ir.with_extension("o"));
+    let text = fs::read_to_string(ir)?;
+    fs::write(
+        &defined,
+        ["[ undef, %", "[ poison, %"]
+            .iter()
+            .fold(text, |text, unset| text.replace(unset, "[ zeroinitializer, %")),
+    )?;
+    let llc = if setup::is_debian_12() { "llc-22".into() } else { nightly_tool("llc")? };
+    clean_command(llc)
+        .args(["-O2", "-mcpu=v3", "-filetype=obj", "-bpf-disable-trap-unreachable", "-o"])
+        .args([&object, &defined])
+        .run()?;
+    Ok(object)
+}
+
+fn nightly_tool(name: &str) -> Result<PathBuf> {
+    let libraries = Command::new("rustc").args(["+nightly", "--print", "target-libdir"]).read();
+    let tool = libraries.map(|folder| Path::new(&folder).with_file_name("bin").join(name));
+    tool.filter(|tool| tool.exists())
+        .context("run: rustup component add llvm-tools --toolchain nightly")
 }
 
 /// Replaces the committed object and its digest.
@@ -96,7 +125,7 @@ fn nightly(subcommand: &str) -> Result<Command> {
         on_path("bpf-linker")
             && sysroot.is_some_and(|at| Path::new(&at).join("lib/rustlib/src").exists()),
         "building the eBPF object needs a nightly compiler and bpf-linker:\n  \
-         rustup toolchain install nightly --component rust-src,clippy\n  cargo install {LINKER}"
+         rustup toolchain install nightly --component rust-src,clippy,llvm-tools\n  cargo install {LINKER}"
     );
     let mut command = cargo("+nightly");
     command.args([subcommand, "-Zbuild-std=core"]);

@@ -8,6 +8,7 @@ mod lint;
 mod python;
 mod setup;
 mod shell;
+mod web;
 
 use anyhow::Result;
 use clap::Parser;
@@ -30,7 +31,7 @@ enum Task {
         #[arg(allow_hyphen_values = true)]
         args: Vec<String>,
     },
-    /// Run rustfmt, clippy, ruff and mypy
+    /// Run rustfmt, clippy, ruff, mypy, Biome and tsc
     Lint,
     /// Rebuild the committed eBPF object and its digest
     Ebpf,
@@ -103,14 +104,32 @@ fn soak(files: &[std::path::PathBuf]) -> Result<()> {
     setup::packages(&[setup::BUILD])?;
     let files =
         files.iter().map(|file| Ok((std::path::absolute(file)?, 1))).collect::<Result<Vec<_>>>()?;
+    let simulate = |runs: u32| {
+        let mut command = cargo("run");
+        command.args([
+            "--quiet",
+            "--release",
+            "--bin",
+            "arppath",
+            "sim",
+            "--runs",
+            &runs.to_string(),
+        ]);
+        command
+    };
     for (topology, runs) in
         SCENARIOS.map(|(spec, runs)| (spec.into(), runs)).into_iter().chain(files)
     {
         println!("\n{}", topology.display());
-        cargo("run")
-            .args(["--quiet", "--release", "--bin", "arppath", "sim", "--runs", &runs.to_string()])
-            .arg(topology)
-            .run()?;
+        simulate(runs).arg(topology).run()?;
+    }
+    for (arguments, runs) in [
+        ("torus:2,2 --tenants 2", 2_000),
+        ("spine-leaf:2,3,4 --tenants 2 --vlans 2", 2_000),
+        ("spine-leaf:2,80,250 --tenants 10000", 1),
+    ] {
+        println!("\n{arguments}");
+        simulate(runs).args(arguments.split(' ')).run()?;
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use std::process::Command;
 use anyhow::Result;
 
 use crate::shell::{Run, cargo, clean_command};
-use crate::{ebpf, python, setup};
+use crate::{ebpf, python, setup, web};
 
 const FUZZ: &str = ".fuzz/Cargo.toml";
 
@@ -24,7 +24,8 @@ pub(crate) fn run() -> Result<()> {
     cargo("clippy").args(["--manifest-path", FUZZ, "--", "--deny", "warnings"]).run()?;
     cargo("clippy").args(["--workspace", "--all-targets", "--", "--deny", "warnings"]).run()?;
     ebpf::clippy()?;
-    python()
+    python()?;
+    web::lint()
 }
 
 fn python() -> Result<()> {

@@ -29,14 +29,18 @@ pub(crate) const PEERS: &[Package] =
 
 pub(crate) const TEST: &[Package] = &[
     ("busybox", "busybox"),
+    ("chromium", "chromium"),
     ("dnsmasq-base", "dnsmasq"),
     ("ethtool", "ethtool"),
+    ("fonts-dejavu-core", "fc-list"),
     ("mininet", "mn"),
     ("openssl", "openssl"),
     ("procps", "sysctl"),
     ("tshark", "tshark"),
     ("util-linux", "unshare"),
 ];
+
+pub(crate) const NODE: &[Package] = &[("npm", "npm")];
 
 pub(crate) const PYTHON: &[Package] = &[("python3-dev", "python3"), ("python3-venv", "python3")];
 

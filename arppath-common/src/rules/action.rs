@@ -17,6 +17,10 @@ pub enum Effect {
     Forward(PortId),
     /// Sends it on a port of the ECMP group with this index.
     Spread(u16),
+    /// Starts its telemetry, if the packet meter with this index passes it, or the index is 0.
+    Tag(u16),
+    /// Ends its telemetry with a report.
+    Untag,
 }
 
 /// An effect, and the index of the counter that goes with it, in one word.
@@ -36,11 +40,13 @@ impl Action {
             Effect::ToController => (3, 0),
             Effect::Forward(port) => (4, port.get().into()),
             Effect::Spread(index) => (5, index),
+            Effect::Tag(index) => (6, index),
+            Effect::Untag => (7, 0),
         };
         Self((u64::from(tally) << 32) | (u64::from(argument) << 16) | kind)
     }
 
-    pub(super) fn effect(self) -> Effect {
+    pub(crate) fn effect(self) -> Effect {
         let argument = (self.0 >> 16) as u16;
         match self.0 as u8 {
             0 => Effect::Pass,
@@ -48,6 +54,8 @@ impl Action {
             3 => Effect::ToController,
             4 => PortId::new(argument as u8).map_or(Effect::Drop, Effect::Forward),
             5 => Effect::Spread(argument),
+            6 => Effect::Tag(argument),
+            7 => Effect::Untag,
             _ => Effect::Drop,
         }
     }

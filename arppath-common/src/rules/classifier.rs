@@ -34,6 +34,7 @@ pub struct Pattern {
 pub struct Classifier<const N: usize> {
     default: Word,
     masks: Word,
+    entries: Word,
     has_meters: Word,
     tuples: [Tuple<N>; MAX_MASKS],
     /// The high half has a bit for each hash in the chain, so most misses touch no node. The low
@@ -107,11 +108,24 @@ impl<const N: usize> Classifier<N> {
                 has_meters |= is_meter(pattern.action);
             }
         }
+        self.entries.set(link.into());
         self.has_meters.set(has_meters.into());
     }
 
     pub(super) fn is_empty(&self) -> bool {
         self.masks.get() == 0 && Action(self.default.get()).effect() == Effect::Pass
+    }
+
+    /// Each entry's value and action.
+    pub(super) fn entries(&self) -> impl Iterator<Item = ([u64; N], Action)> {
+        let nodes = self.nodes.iter().take(self.entries.get() as usize);
+        nodes.map(|node| (node.value.each_ref().map(Word::get), Action(node.action.get())))
+    }
+
+    /// Whether it does nothing to a key that lacks this bit in its first word.
+    pub(super) fn needs_bit(&self, bit: u64) -> bool {
+        Action(self.default.get()).effect() == Effect::Pass
+            && self.entries().all(|(value, _)| value[0] & bit != 0)
     }
 
     pub(super) fn has_meters(&self) -> bool {

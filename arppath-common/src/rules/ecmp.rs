@@ -50,9 +50,7 @@ impl Group {
         flow: u64,
         lottery: &mut Lottery,
     ) -> Option<PortId> {
-        // Plain zeros would become a call to memset, which takes a frame of stack.
-        let none = Draw { total: switch.zero.get(), held: 0 };
-        *lottery = Lottery { flow, next: 0, among_all: none, among_live: none };
+        *lottery = Lottery { flow, ..Lottery::default() };
         repeat_while(MAX_MEMBERS as u32, || {
             let member = self.0[lottery.next as usize % MAX_MEMBERS].get();
             let dice = mix(lottery.flow.wrapping_add(lottery.next));

@@ -2,16 +2,15 @@
 
 use super::fragments::Fragments;
 use super::{Field, KEY_WORDS};
-use crate::frame::{C_TAG, HEADER_LEN, IPV4, IPV4_LEN, IPV6, IPV6_LEN, S_TAG, TAG_LEN};
+use crate::frame::{HEADER_LEN, IPV4, IPV4_LEN, IPV6, IPV6_LEN, TAG_LEN, is_tag};
 use crate::table::mix;
+use crate::telemetry::{APT, Tags};
 use crate::verifier::repeat_while;
 use crate::{Frame, PortId, Switch};
 
 /// How many VLAN tags, and how many IPv6 extension headers, are passed over.
 const MAX_LAYERS: u32 = 8;
 
-/// The outer tag from before 802.1ad, which some equipment still accepts.
-const OLD_S_TAG: u16 = 0x9100;
 /// Below this, the EtherType is a length, and LLC follows.
 const FIRST_ETHERTYPE: u16 = 0x0600;
 /// LLC and SNAP up to an EtherType (RFC 1042).
@@ -55,7 +54,7 @@ impl Link {
     }
 
     fn is_tagged(&self) -> bool {
-        matches!(self.ethertype, C_TAG | S_TAG | OLD_S_TAG)
+        is_tag(self.ethertype) || self.ethertype == APT
     }
 
     fn is_wrapped(&self) -> bool {
@@ -67,7 +66,10 @@ impl Link {
     }
 
     fn unwrap(&mut self, frame: &impl Frame) -> Option<()> {
-        let (ethertype, len) = if self.is_tagged() {
+        let (ethertype, len) = if self.ethertype == APT {
+            let preamble = frame.u32_at(self.payload - 1)?;
+            ((preamble >> 8) as u16, Tags::len_of(preamble as u8))
+        } else if self.is_tagged() {
             (frame.u16_at(self.payload + 2)?, TAG_LEN)
         } else {
             (self.snap(frame)?, SNAP_LEN)
@@ -119,8 +121,7 @@ impl Flow {
             Field::MAC_DST.place(dst) | ingress,
             Field::MAC_SRC.place(src) | Field::ETHERTYPE.place(ethertype.into()),
         ];
-        // Plain zeros would become a call to memset, which takes a frame of stack.
-        self.key = [switch.zero.get(); KEY_WORDS];
+        self.key = [0; KEY_WORDS];
         let is_datagram = match ethertype {
             IPV4 => self.ipv4(frame, payload),
             IPV6 => self.ipv6(frame, payload),

@@ -86,6 +86,14 @@ impl Meter {
         self.marked.iter().for_each(|tally| tally.set(Count::default()));
     }
 
+    /// When it will next pass so much, in nanoseconds.
+    pub(super) fn next_pass(&self, count: Count) -> u64 {
+        let TokenBucket { rate, depth, full_at } = &self.peak;
+        (full_at.get() + count.bytes * TICKS_PER_SECOND / rate.get().max(1))
+            .saturating_sub(depth.get())
+            / TICKS_PER_NANOSECOND
+    }
+
     pub(super) fn mark(&self, count: Count, now: Instant) -> Color {
         let color = if !self.peak.take(count, now) {
             Color::Red

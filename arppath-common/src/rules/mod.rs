@@ -11,6 +11,7 @@ mod flow;
 mod fragments;
 mod key;
 mod meter;
+mod tagging;
 
 pub use self::action::{Action, Effect};
 pub use self::classifier::{Classifier, MAX_ENTRIES, MAX_MASKS, Pattern};
@@ -18,49 +19,23 @@ pub use self::ecmp::{Group, MAX_GROUPS, MAX_MEMBERS, Member};
 pub use self::key::{Field, KEY_WORDS};
 pub use self::meter::{Band, Color, Count, Meter, Tally};
 
+pub(crate) use self::tagging::{may_tag, tag_order};
+
 use self::classifier::Search;
 use self::ecmp::Lottery;
 use self::flow::Flow;
 use self::fragments::Fragments;
 use crate::frame::{IPV4, IPV6};
-use crate::{Datapath, DropReason, Frame, Instant, MacAddr, PortId, Punt, Switch, control};
+use crate::{
+    Datapath, DropReason, Frame, Hop, Instant, MacAddr, Outcome, PortId, Punt, Switch, Verdict,
+    control,
+};
 
 /// How many entries of one table may have a meter.
 pub const MAX_METERS: usize = 4096;
 
-/// What the rules say of a frame.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ruling {
-    /// It goes on: to this port, or else where ARP-Path sends it.
-    Pass(Option<PortId>),
-    /// It goes up, to the controller.
-    Punt(Punt),
-    /// It is discarded.
-    Drop(DropReason),
-}
-
-impl Ruling {
-    /// The rules have nothing to say.
-    pub const NONE: Self = Self::Pass(None);
-
-    /// The ruling as a number, for a BPF call.
-    pub fn code(self) -> u16 {
-        match self {
-            Self::Pass(port) => port.map_or(0, |port| port.get().into()),
-            Self::Punt(_) => 0x100,
-            Self::Drop(reason) => 0x200 | reason as u16,
-        }
-    }
-
-    /// The inverse of [`code`](Self::code).
-    pub fn from_code(code: u16) -> Self {
-        match code {
-            0x200.. => Self::Drop(DropReason::from_code(code as u8).unwrap_or(DropReason::Rule)),
-            0x100.. => Self::Punt(Punt::Controller),
-            _ => Self::Pass(PortId::new(code as u8)),
-        }
-    }
-}
+/// In the first word of a key of `l2_fwd`.
+const GROUP_BIT: u64 = Field::MAC_DST.place(1 << 40);
 
 /// One version of the tables.
 #[derive(Debug)]
@@ -70,6 +45,7 @@ pub struct Bank {
     pub acl: Classifier<2>,
     pub acl6: Classifier<KEY_WORDS>,
     pub l2_fwd: Classifier<2>,
+    pub tag_packet: Classifier<2>,
     pub ecmp: [Group; MAX_GROUPS],
 }
 
@@ -79,9 +55,9 @@ pub struct Bank {
 pub struct RuleMemory {
     banks: [Bank; 2],
     /// The entries' counters, enough for both banks.
-    pub tallies: [Tally; 8 * MAX_ENTRIES],
+    pub tallies: [Tally; 16 * MAX_ENTRIES],
     /// The entries' meters, likewise.
-    pub meters: [Meter; 4 * MAX_METERS],
+    pub meters: [Meter; 8 * MAX_METERS],
     fragments: Fragments,
 }
 
@@ -92,6 +68,7 @@ pub struct Scratch {
     flow: Flow,
     search: Search,
     lottery: Lottery,
+    pub(crate) cursor: usize,
 }
 
 /// Which bank is in force, and which of its tables can affect a frame.
@@ -102,6 +79,9 @@ impl Published {
     const ACL: u64 = 1;
     const ACL6: u64 = 2;
     const L2_FWD: u64 = 4;
+    const TAG_PACKET: u64 = 8;
+    /// An entry of the first three may match a unicast.
+    const UNICAST: u64 = 16;
     const GENERATION_SHIFT: u32 = 8;
 
     fn of(switch: &Switch) -> Self {
@@ -126,7 +106,13 @@ impl RuleMemory {
         let bit = |is_empty: bool, table: u64| if is_empty { 0 } else { table };
         let tables = bit(bank.acl.is_empty(), Published::ACL)
             | bit(bank.acl6.is_empty(), Published::ACL6)
-            | bit(bank.l2_fwd.is_empty(), Published::L2_FWD);
+            | bit(bank.l2_fwd.is_empty(), Published::L2_FWD)
+            | bit(bank.tag_packet.is_empty(), Published::TAG_PACKET)
+            | bit(
+                bank.acl.is_empty() && bank.acl6.is_empty() && bank.l2_fwd.needs_bit(GROUP_BIT),
+                Published::UNICAST,
+            );
+        tagging::set_gates(switch, &bank.tag_packet);
         // A plain store could be overtaken by the writes that fill the other bank.
         let old = switch.rules.get();
         switch.rules.replace(old, (generation << Published::GENERATION_SHIFT) | tables);
@@ -138,29 +124,39 @@ pub fn are_in_force(switch: &Switch) -> bool {
     Published::of(switch).has(Published::ACL | Published::ACL6 | Published::L2_FWD)
 }
 
+/// Whether no table has anything to do with a unicast between these addresses, destination first.
+pub(crate) fn ignore_unicast(switch: &Switch, addresses: [MacAddr; 2], now: Instant) -> bool {
+    let published = Published::of(switch);
+    !published.has(Published::UNICAST | Published::TAG_PACKET)
+        || (!published.has(Published::UNICAST) && tagging::is_resting(switch, addresses, now))
+}
+
 /// Rules on a frame, and charges it to the counters and the meter of the entries that it matches.
 /// [`DropReason::Contended`] means that the rules changed meanwhile, and that nothing was charged.
-pub fn enforce(
-    datapath: &impl Datapath,
-    frame: &impl Frame,
-    ingress: PortId,
-    scratch: &mut Scratch,
-    clock: impl FnOnce() -> Instant,
-) -> Ruling {
-    let Some(memory) = rules_for(datapath, frame, ingress) else { return Ruling::NONE };
-    Finding::of(memory, datapath.switch(), frame, ingress, scratch).map_or_else(
-        Ruling::Drop,
-        |finding| {
-            finding.charge(memory, Count::on_the_wire(frame, scratch.flow.headers_len), clock)
-        },
-    )
+pub(crate) fn enforce(datapath: &impl Datapath, frame: &impl Frame, hop: Hop) -> Outcome {
+    let Some(memory) = rules_for(datapath, frame, hop.ingress) else { return Outcome::OPEN };
+    let enforce = |scratch: &mut Scratch| match Finding::of(
+        memory,
+        datapath.switch(),
+        frame,
+        hop.ingress,
+        scratch,
+    ) {
+        Ok(finding) => {
+            finding.charge(memory, Count::on_the_wire(frame, scratch.flow.headers_len), || {
+                datapath.clock(hop.now)
+            })
+        }
+        Err(reason) => reason.into(),
+    };
+    datapath.with_scratch(enforce).unwrap_or(DropReason::Rule.into())
 }
 
 /// Rules on a frame that has been charged before.
-pub(crate) fn consult(datapath: &impl Datapath, frame: &impl Frame, ingress: PortId) -> Ruling {
-    let Some(memory) = rules_for(datapath, frame, ingress) else { return Ruling::NONE };
+pub(crate) fn consult(datapath: &impl Datapath, frame: &impl Frame, ingress: PortId) -> Outcome {
+    let Some(memory) = rules_for(datapath, frame, ingress) else { return Outcome::OPEN };
     Finding::of(memory, datapath.switch(), frame, ingress, &mut Scratch::default())
-        .map_or_else(Ruling::Drop, |finding| finding.ruling)
+        .map_or_else(Outcome::from, |finding| finding.ruling)
 }
 
 /// The rules, unless this is a control frame, or one that will come again when its port has opened.
@@ -178,7 +174,7 @@ struct Finding {
     acl: Action,
     l2_fwd: Action,
     /// The outcome, unless a meter says otherwise.
-    ruling: Ruling,
+    ruling: Outcome,
 }
 
 impl Finding {
@@ -187,7 +183,7 @@ impl Finding {
         switch: &Switch,
         frame: &impl Frame,
         ingress: PortId,
-        Scratch { flow, search, lottery }: &mut Scratch,
+        Scratch { flow, search, lottery, .. }: &mut Scratch,
     ) -> Result<Self, DropReason> {
         let published = Published::of(switch);
         let bank = &memory.banks[published.generation() as usize % 2];
@@ -205,20 +201,16 @@ impl Finding {
             Action::NONE
         };
         let ruling = match if acl.is_final() { acl } else { l2_fwd }.effect() {
-            Effect::Pass | Effect::Meter(_) => Ruling::NONE,
-            Effect::Drop => Ruling::Drop(DropReason::Rule),
-            Effect::ToController => Ruling::Punt(Punt::Controller),
+            Effect::Drop => DropReason::Rule.into(),
+            Effect::ToController => Verdict::Punt(Punt::Controller).into(),
             Effect::Forward(port) if switch.port(port).state().forwards() => {
-                Ruling::Pass(Some(port))
+                Verdict::Forward(port).into()
             }
-            Effect::Forward(_) => Ruling::Drop(DropReason::RulePortDown),
-            Effect::Spread(group) => {
-                Ruling::Pass(bank.ecmp[usize::from(group) % MAX_GROUPS].choose(
-                    switch,
-                    flow.hash(switch),
-                    lottery,
-                ))
-            }
+            Effect::Forward(_) => DropReason::RulePortDown.into(),
+            Effect::Spread(group) => bank.ecmp[usize::from(group) % MAX_GROUPS]
+                .choose(switch, flow.hash(switch), lottery)
+                .map_or(Outcome::OPEN, |port| Verdict::Forward(port).into()),
+            _ => Outcome::OPEN,
         };
         if Published::of(switch) != published {
             return Err(DropReason::Contended);
@@ -226,7 +218,7 @@ impl Finding {
         Ok(Self { acl, l2_fwd, ruling })
     }
 
-    fn charge(self, memory: &RuleMemory, count: Count, clock: impl FnOnce() -> Instant) -> Ruling {
+    fn charge(self, memory: &RuleMemory, count: Count, clock: impl FnOnce() -> Instant) -> Outcome {
         let add = |action: Action| {
             if action.tally() != 0 {
                 memory.tallies[action.tally() as usize % memory.tallies.len()].add(count);
@@ -237,7 +229,7 @@ impl Finding {
             && memory.meters[usize::from(index) % memory.meters.len()].mark(count, clock())
                 == Color::Red
         {
-            return Ruling::Drop(DropReason::MeterRed);
+            return DropReason::MeterRed.into();
         }
         add(self.l2_fwd);
         self.ruling

@@ -8,7 +8,7 @@ use arppath_common::control::{self, KIND_AT, kind};
 use arppath_common::{
     Datapath, DropReason, Instant, MacAddr, PortId, Settings, Table, Timers, Verdict, pipeline,
 };
-use arppath_control::{Action, Config, Control, Memory, PortConfig, Role};
+use arppath_control::{Action, Config, Control, Memory, PortConfig};
 
 pub(crate) const TABLE_SIZE: u32 = 8;
 const NONCE_AT: usize = 28;
@@ -43,13 +43,16 @@ pub(crate) struct Rig {
 impl Rig {
     pub(crate) fn new() -> Self {
         let timers = Timers::new(Duration::from_secs(1), Duration::from_secs(300));
-        let memory =
-            Memory::new(&Settings { timers, table_size: TABLE_SIZE, link_local_mask: 0 }, 1);
+        let memory = Memory::new(
+            &Settings { timers, table_size: TABLE_SIZE, link_local_mask: 0, is_proxy: true },
+            1,
+        );
         let hello_interval = Duration::from_millis(100);
         let config = Config {
             name: "rig".into(),
             device_id: 1,
             hello_interval,
+            asks_controller: false,
             secret: None,
             seed: 1,
             first_counter: 1,
@@ -62,7 +65,7 @@ impl Rig {
             rig.control.datapath().switch().bind(port(number), number.into());
             rig.control.add_port(
                 port(number),
-                PortConfig { mac: mac(0xff), role: Role::Auto, max_hosts: 4, flood_rate: 0 },
+                PortConfig { mac: mac(0xff), max_hosts: 4, ..PortConfig::default() },
                 now,
             );
             rig.control.set_carrier(port(number), true, now);
@@ -82,7 +85,7 @@ impl Rig {
             .iter()
             .rfind(|(port, frame)| *port == on && frame.get(KIND_AT) == Some(&kind::HELLO));
         let ack = hello.and_then(|(_, frame)| frame.get(NONCE_AT..NONCE_AT + 8)).unwrap_or(&[0; 8]);
-        let body = [ack, &words(&[0, 0, 0, 2]), &[0]].concat();
+        let body = [ack, &words(&[0, 0, 0, 2]), &[0, 0]].concat();
         let frame = self.control_frame(on, kind::HELLO, &body);
         self.arrive(on, frame);
     }
@@ -111,15 +114,16 @@ impl Rig {
         self.arrive(on, frame);
     }
 
-    pub(crate) fn arrive(&mut self, on: PortId, frame: Vec<u8>) -> Verdict {
-        let verdict = pipeline::process(self.control.datapath(), &frame.as_slice(), on, self.now);
+    pub(crate) fn arrive(&mut self, on: PortId, mut frame: Vec<u8>) -> Verdict {
+        let verdict =
+            pipeline::process(self.control.datapath(), &mut frame, on, self.now).verdict().unwrap();
         match verdict {
             Verdict::Punt(punt) => self.control.receive(on, punt, frame, self.now),
             Verdict::Drop(reason) => self.drops.push(reason),
             _ => {}
         }
-        for key in self.control.datapath().take_new_hosts() {
-            self.control.new_host(key, self.now);
+        for notice in self.control.datapath().take_notices() {
+            self.control.notice(notice, self.now);
         }
         self.tick();
         verdict
@@ -140,7 +144,7 @@ impl Rig {
                 }
                 Action::Send(port, frame) => self.sent.push((port, frame)),
                 Action::Drop(.., reason) => self.drops.push(reason),
-                Action::PacketIn(..) | Action::Status(..) => {}
+                _ => {}
             }
         }
     }
@@ -187,13 +191,13 @@ pub(crate) fn play(mut script: &[u8]) {
                 )
             }
             3 => {
-                let frame = rig.control_frame(on, a % 17, bytes);
+                let frame = rig.control_frame(on, a % 19, bytes);
                 rig.arrive(on, frame);
             }
-            4 => rig.relay(on, a % 17, u64::from(b) << (a & 0x3f), bytes),
+            4 => rig.relay(on, a % 19, u64::from(b) << (a & 0x3f), bytes),
             5 => rig.relay(
                 on,
-                a % 17,
+                a % 19,
                 b.into(),
                 &words(&bytes.iter().map(|&byte| mac(byte % 16).bits()).collect::<Vec<_>>()),
             ),

@@ -56,11 +56,15 @@ pub(super) fn key(schema: &TableSchema, entry: &p4::TableEntry) -> Result<Key> {
             .fields
             .get((*field_id as usize).wrapping_sub(1))
             .ok_or_else(|| invalid!("{} has no field {field_id}", schema.table))?;
-        let Some(FieldMatchType::Ternary(ternary)) = field_match_type else {
-            return Err(invalid!("{name} takes a ternary match"));
+        let read = |bytes| number(bytes, field.width, name);
+        let (value, mask) = match (field_match_type, schema.is_exact()) {
+            (Some(FieldMatchType::Exact(exact)), true) => (read(&exact.value)?, field.max()),
+            (Some(FieldMatchType::Ternary(ternary)), false) => {
+                (read(&ternary.value)?, read(&ternary.mask)?)
+            }
+            (_, true) => return Err(invalid!("{name} takes an exact match")),
+            (_, false) => return Err(invalid!("{name} takes a ternary match")),
         };
-        let (value, mask) =
-            (number(&ternary.value, field.width, name)?, number(&ternary.mask, field.width, name)?);
         if mask == 0 {
             return Err(invalid!("{name} has a mask of 0; leave the field out instead"));
         } else if value & !mask != 0 {
@@ -81,16 +85,17 @@ pub fn entry_key(table: TableId, key: Option<&Key>) -> p4::TableEntry {
     let schema = &TABLES[table as usize];
     let field = |(field_id, &(_, field)): (u32, &(_, _))| {
         let Ternary { value, mask } = key?.matches.get(field);
-        let ternary = FieldMatchType::Ternary(field_match::Ternary {
-            value: bytes(value),
-            mask: bytes(mask),
-        });
-        (mask != 0).then_some(p4::FieldMatch { field_id, field_match_type: Some(ternary) })
+        let kind = if schema.is_exact() {
+            FieldMatchType::Exact(field_match::Exact { value: bytes(value) })
+        } else {
+            FieldMatchType::Ternary(field_match::Ternary { value: bytes(value), mask: bytes(mask) })
+        };
+        (mask != 0).then_some(p4::FieldMatch { field_id, field_match_type: Some(kind) })
     };
     p4::TableEntry {
         table_id: schema.object.id,
         r#match: (1..).zip(schema.fields).filter_map(field).collect(),
-        priority: key.map_or(0, |key| key.priority.cast_signed()),
+        priority: key.filter(|_| !schema.is_exact()).map_or(0, |key| key.priority.cast_signed()),
         is_default_action: key.is_none(),
         ..Default::default()
     }
@@ -141,6 +146,8 @@ pub(super) fn action(
         schema::FORWARD if argument == cpu_port.into() => Action::ForwardToCpu(cpu_port),
         schema::FORWARD => Action::Forward(port(argument)?),
         schema::SET_ECMP_GROUP => Action::Spread(argument as u16),
+        schema::TAG => Action::Tag,
+        schema::UNTAG => Action::Untag,
         _ => Action::Allow,
     })
 }
@@ -153,6 +160,8 @@ pub(super) fn action_call(action: Action) -> p4::Action {
         Action::Meter => (schema::APPLY_METER, None),
         Action::Forward(port) => (schema::FORWARD, Some(port.get().into())),
         Action::ForwardToCpu(port) => (schema::FORWARD, Some(port)),
+        Action::Tag => (schema::TAG, None),
+        Action::Untag => (schema::UNTAG, None),
         Action::Spread(group) => (schema::SET_ECMP_GROUP, Some(group)),
     };
     let params = argument.map(|value| p4::action::Param { param_id: 1, value: bytes(value) });

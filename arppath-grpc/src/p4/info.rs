@@ -94,21 +94,28 @@ pub fn p4info(pipeline: Pipeline) -> P4Info {
     for schema in schema::TABLES.iter().filter(|schema| pipeline.has(schema.table)) {
         let (direct_table_id, fields) =
             (schema.object.id, schema.fields.iter().map(|&(name, field)| (name, field.width)));
+        let (kind, unit, const_default_action_id) = if schema.is_exact() {
+            (MatchType::Exact, meter_spec::Unit::Packets, schema::NOP.id)
+        } else {
+            (MatchType::Ternary, meter_spec::Unit::Bytes, 0)
+        };
         info.tables.push(config::Table {
-            direct_resource_ids: [schema.counter]
+            const_default_action_id,
+            direct_resource_ids: schema
+                .counter
                 .into_iter()
                 .chain(schema.meter)
                 .map(|it| it.id)
                 .collect(),
             size: MAX_ENTRIES as i64,
-            ..table(schema.object, fields, MatchType::Ternary, actions(schema, pipeline))
+            ..table(schema.object, fields, kind, actions(schema, pipeline))
         });
-        info.direct_counters.push(config::DirectCounter {
-            preamble: preamble(schema.counter),
+        info.direct_counters.extend(schema.counter.map(|counter| config::DirectCounter {
+            preamble: preamble(counter),
             spec: both,
             direct_table_id,
-        });
-        let spec = Some(config::MeterSpec { unit: meter_spec::Unit::Bytes.into() });
+        }));
+        let spec = Some(config::MeterSpec { unit: unit.into() });
         info.direct_meters.extend(schema.meter.map(|meter| config::DirectMeter {
             preamble: preamble(meter),
             spec,

@@ -11,7 +11,7 @@ use crate::proto::p4::v1::entity::Entity;
 use crate::proto::p4::v1::packet_replication_engine_entry::Type as Replication;
 use crate::proto::p4::v1::replica::PortKind;
 use crate::proto::p4::v1::update::Type;
-use crate::{Result, Status};
+use crate::{Destination, Result, Status};
 
 /// It is all ports, unless a controller makes a group with this id.
 const ALL_PORTS: u32 = 1;
@@ -30,12 +30,18 @@ pub(crate) fn unpack(packet: p4::PacketIn) -> Result<(PortId, Vec<u8>)> {
     Ok((codec::port(codec::number(ingress, PORT_BITS, "ingress_port")?)?, packet.payload))
 }
 
-pub(crate) fn pack(egress: PortId, payload: Vec<u8>) -> p4::PacketOut {
-    p4::PacketOut { payload, metadata: packet_in(egress, Vec::new()).metadata }
+pub(crate) fn pack(egress: u16, payload: Vec<u8>) -> p4::PacketOut {
+    p4::PacketOut {
+        payload,
+        metadata: vec![p4::PacketMetadata { metadata_id: 1, value: codec::bytes(egress) }],
+    }
 }
 
-/// The ports that a packet-out is for, or none if it is for all.
-pub(super) fn destinations(rules: &Rules, packet: &p4::PacketOut) -> Result<Option<Vec<PortId>>> {
+pub(super) fn destination(
+    rules: &Rules,
+    packet: &p4::PacketOut,
+    cpu_port: u16,
+) -> Result<Destination> {
     if !FRAME_LEN.contains(&packet.payload.len()) {
         return Err(invalid!("a frame has {} to {} bytes", FRAME_LEN.start(), FRAME_LEN.end()));
     }
@@ -49,9 +55,10 @@ pub(super) fn destinations(rules: &Rules, packet: &p4::PacketOut) -> Result<Opti
     }
     let [port, group] = values;
     match rules.multicast.get(group as u32) {
-        _ if group == 0 => Ok(Some(vec![codec::port(port)?])),
-        Ok(group) => Ok(Some(group.replicas.iter().map(|&(port, _)| port).collect())),
-        Err(_) if group == ALL_PORTS.into() => Ok(None),
+        _ if group == 0 && port == cpu_port.into() => Ok(Destination::Probe),
+        _ if group == 0 => codec::port(port).map(Destination::Port),
+        Ok(group) => Ok(Destination::Group(group.replicas.iter().map(|&(port, _)| port).collect())),
+        Err(_) if group == ALL_PORTS.into() => Ok(Destination::All),
         Err(error) => Err(refusal(error)),
     }
 }

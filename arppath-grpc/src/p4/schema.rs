@@ -29,6 +29,8 @@ pub(super) const SEND_TO_CPU: Object = object(0x0100_0003, "IngressImpl.send_to_
 pub(super) const APPLY_METER: Object = object(0x0100_0004, "IngressImpl.ACLPipeline.apply_meter");
 pub(super) const FORWARD: Object = object(0x0100_0005, "IngressImpl.forward");
 pub(super) const SET_ECMP_GROUP: Object = object(0x0100_0006, "IngressImpl.set_ecmp_group");
+pub(super) const TAG: Object = object(0x0100_0007, "EgressImpl.tag");
+pub(super) const UNTAG: Object = object(0x0100_0008, "EgressImpl.untag");
 
 /// The name and width of an action's one parameter, whose id is 1.
 pub(super) fn parameter(action: Object) -> Option<(&'static str, u32)> {
@@ -47,8 +49,17 @@ pub(super) struct TableSchema {
     /// Their ids count from 1.
     pub(super) fields: &'static [(&'static str, Field)],
     pub(super) actions: &'static [Object],
-    pub(super) counter: Object,
+    pub(super) counter: Option<Object>,
     pub(super) meter: Option<Object>,
+}
+
+impl TableSchema {
+    /// Such a table's entries have no priority in P4Runtime, and this one in the rules.
+    pub(super) const EXACT_PRIORITY: u32 = 1;
+
+    pub(super) fn is_exact(&self) -> bool {
+        self.table == TableId::TagPacket
+    }
 }
 
 const INGRESS_PORT: (&str, Field) = ("standard_metadata.ingress_port", Field::INGRESS_PORT);
@@ -73,7 +84,7 @@ pub(super) const TABLES: [TableSchema; TableId::ALL.len()] = [
             INGRESS_PORT,
         ],
         actions: &[NOP, DROP, SEND_TO_CPU, APPLY_METER],
-        counter: object(0x1300_0001, "IngressImpl.ACLPipeline.acl_counter"),
+        counter: Some(object(0x1300_0001, "IngressImpl.ACLPipeline.acl_counter")),
         meter: Some(object(0x1500_0001, "IngressImpl.ACLPipeline.acl_meter")),
     },
     TableSchema {
@@ -89,7 +100,7 @@ pub(super) const TABLES: [TableSchema; TableId::ALL.len()] = [
             INGRESS_PORT,
         ],
         actions: &[NOP, DROP, SEND_TO_CPU, APPLY_METER],
-        counter: object(0x1300_0002, "IngressImpl.ACLPipeline.acl6_counter"),
+        counter: Some(object(0x1300_0002, "IngressImpl.ACLPipeline.acl6_counter")),
         meter: Some(object(0x1500_0002, "IngressImpl.ACLPipeline.acl6_meter")),
     },
     TableSchema {
@@ -102,8 +113,16 @@ pub(super) const TABLES: [TableSchema; TableId::ALL.len()] = [
             INGRESS_PORT,
         ],
         actions: &[NOP, DROP, SEND_TO_CPU, FORWARD, SET_ECMP_GROUP],
-        counter: object(0x1300_0003, "IngressImpl.l2_fwd_counter"),
+        counter: Some(object(0x1300_0003, "IngressImpl.l2_fwd_counter")),
         meter: None,
+    },
+    TableSchema {
+        table: TableId::TagPacket,
+        object: object(0x0200_0005, "EgressImpl.tag_packet"),
+        fields: &[MAC_DST, MAC_SRC],
+        actions: &[NOP, TAG, UNTAG],
+        counter: None,
+        meter: Some(object(0x1500_0003, "EgressImpl.tag_meter")),
     },
 ];
 

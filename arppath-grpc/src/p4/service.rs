@@ -107,7 +107,10 @@ impl Service {
         };
         match action {
             Action::Verify => return Ok(()),
-            Action::VerifyAndSave => return Ok(*saved = Some(rules.into())),
+            Action::VerifyAndSave => {
+                *saved = Some(rules.into());
+                return Ok(());
+            }
             _ => {}
         }
         self.device.change_rules(&mut |current| {

@@ -73,7 +73,8 @@ impl Service {
         if !self.sessions.is_primary(stream) {
             return Err(Status::permission_denied("only the primary controller may send packets"));
         }
-        let ports = packets::destinations(&self.device.rules(), packet)?;
-        self.device.send(ports, packet.payload.clone()).await
+        let destination =
+            packets::destination(&self.device.rules(), packet, self.sessions.cpu_port)?;
+        self.device.send(destination, packet.payload.clone()).await
     }
 }

@@ -1,14 +1,14 @@
-//! Writing and reading the ternary tables, and their direct counters and meters.
+//! Writing and reading the tables that [`Rules`] has, and their direct counters and meters.
 
 use arppath_rules::{Entry, Key, Limit, Rules};
 
 use super::codec::{self, invalid, refusal};
 use super::schema::{TABLES, TableSchema};
 use super::{Reader, Writer, info};
-use crate::Result;
 use crate::proto::p4::v1::entity::Entity;
 use crate::proto::p4::v1::update::Type;
 use crate::proto::p4::v1::{self as p4, table_action};
+use crate::{Result, Status};
 
 fn schema(rules: &Rules, id: u32) -> Result<&'static TableSchema> {
     let schema = TABLES.iter().find(|it| it.object.id == id && rules.pipeline().has(it.table));
@@ -23,6 +23,14 @@ fn key(schema: &TableSchema, entry: &p4::TableEntry) -> Result<Option<Key>> {
             Ok(None)
         } else {
             Err(invalid!("a default entry has no match and no priority"))
+        };
+    } else if schema.is_exact() {
+        let is_whole = entry.r#match.len() == schema.fields.len() && entry.priority == 0;
+        let key = Key { priority: TableSchema::EXACT_PRIORITY, ..codec::key(schema, entry)? };
+        return if is_whole {
+            Ok(Some(key))
+        } else {
+            Err(invalid!("an entry of {} has every field, and no priority", schema.table))
         };
     } else if entry.priority == 0 {
         return Err(invalid!("an entry of {} needs a priority above 0", schema.table));
@@ -63,6 +71,14 @@ impl Writer<'_> {
             (Type::Delete, Some(key)) => return self.rules.delete(table, key).map_err(refusal),
             (Type::Insert | Type::Delete, None) => {
                 return Err(invalid!("a default entry can only be modified"));
+            }
+            (_, None) if schema.is_exact() => {
+                return Err(Status::permission_denied(format!(
+                    "the default action of {table} is constant"
+                )));
+            }
+            _ if message.counter_data.is_some() && schema.counter.is_none() => {
+                return Err(invalid!("{table} has no counter"));
             }
             _ => check_plain(message)?,
         }
@@ -115,6 +131,7 @@ impl Writer<'_> {
         message: &p4::DirectCounterEntry,
     ) -> Result {
         let (schema, key) = self.owner(kind, message.table_entry.as_ref())?;
+        schema.counter.ok_or_else(|| invalid!("{} has no counter", schema.table))?;
         let count = codec::count(message.data.unwrap_or_default())?;
         self.rules
             .modify(schema.table, key.as_ref(), |entry| entry.set_count(count))
@@ -176,6 +193,7 @@ impl<'a> Reader<'a> {
                 meter_config: filter.meter_config.and(entry.limit.map(codec::meter_config)),
                 counter_data: filter
                     .counter_data
+                    .and(schema.counter)
                     .and(codec::counter_data(entry.count(self.memory))),
                 meter_counter_data: filter
                     .meter_counter_data
@@ -190,15 +208,15 @@ impl<'a> Reader<'a> {
     pub(super) fn direct_counters(&self, filter: &p4::DirectCounterEntry) -> Result<Vec<Entity>> {
         let message = |(schema, key, entry): Found| {
             let table_entry = Some(codec::entry_key(schema.table, key));
-            Entity::DirectCounterEntry(p4::DirectCounterEntry {
-                table_entry,
-                data: codec::counter_data(entry.count(self.memory)),
-            })
+            let data = codec::counter_data(entry.count(self.memory));
+            schema
+                .counter
+                .and(Some(Entity::DirectCounterEntry(p4::DirectCounterEntry { table_entry, data })))
         };
         Ok(self
             .select(&filter.table_entry.clone().unwrap_or_default())?
             .into_iter()
-            .map(message)
+            .filter_map(message)
             .collect())
     }
 

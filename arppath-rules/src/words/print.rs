@@ -46,7 +46,9 @@ impl Display for Rule {
 impl Rule {
     fn action_words(&self) -> String {
         match (self.action, self.limit.map(|limit| limit.peak)) {
-            (Action::Allow, _) | (Action::Meter, None) => "allow".into(),
+            (Action::Allow | Action::Tag | Action::Untag, _) | (Action::Meter, None) => {
+                "allow".into()
+            }
             (Action::Deny, _) => "deny".into(),
             (Action::Controller | Action::ForwardToCpu(_), _) => "controller".into(),
             (Action::Meter, Some(band)) if band.burst == values::usual_burst(band.rate) => {

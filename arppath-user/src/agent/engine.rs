@@ -6,18 +6,20 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use arppath_common::layout::Record;
+use arppath_common::telemetry::Sample;
 use arppath_common::{Counters, DropReason, Key, PortId, Punt, Verdict};
-use arppath_control::{Action, Control, Status};
+use arppath_control::{Action, Control, Notice, Status};
 use arppath_grpc::p4::Sessions;
 use arppath_net::{LinkEvents, PacketSocket};
 use crossbeam_channel::{Receiver, Sender};
 use polling::{Event, Events, PollMode, Poller};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{broadcast, mpsc, oneshot, watch};
 use tracing::{info, warn};
 
 use super::carrier::Carriers;
 use super::offload;
 use super::ports::PortSet;
+use super::roster::Roster;
 use super::rulebook::Rulebook;
 use crate::api::Captured;
 use crate::dataplane::{self, Hook, Ring, Tables};
@@ -77,6 +79,9 @@ pub(super) struct Engine {
     pub(super) sessions: Arc<Sessions>,
     /// Told of each change to a port or a setting.
     pub(super) events: watch::Sender<()>,
+    /// Gets the telemetry reports too.
+    pub(super) reports: broadcast::Sender<Vec<u8>>,
+    roster: Roster,
     control_ring: Ring,
     data_ring: Ring,
     socket: PacketSocket,
@@ -97,7 +102,7 @@ impl Drop for Engine {
 
 impl Engine {
     pub(super) fn new(
-        control: Control<Tables>,
+        mut control: Control<Tables>,
         mut ports: PortSet,
         link_events: LinkEvents,
         rulebook: Rulebook,
@@ -105,6 +110,8 @@ impl Engine {
         let (sender, jobs) = crossbeam_channel::unbounded();
         let remote = Remote { jobs: sender, poller: Arc::new(Poller::new()?) };
         let engine = Self {
+            roster: Roster::open(&ports.config.name, &mut control)?,
+            reports: broadcast::Sender::new(256),
             control,
             carriers: Carriers::default(),
             counters: Box::default(),
@@ -192,6 +199,7 @@ impl Engine {
         }
         self.control.tick(dataplane::now());
         self.flush();
+        self.roster.save(&self.control, self.stopping);
         Ok(())
     }
 
@@ -211,13 +219,21 @@ impl Engine {
         }
     }
 
-    fn on_record(&mut self, record: &Record, frame: Vec<u8>) {
+    fn on_record(&mut self, record: &Record, mut frame: Vec<u8>) {
         let (Some(port), Some(Verdict::Punt(punt))) =
             (PortId::new(record.port as u8), Verdict::from_code(record.verdict))
         else {
-            return self.control.new_host(Key::from_bits(record.new_host), dataplane::now());
+            return self
+                .control
+                .notice(Notice::NewHost(Key::from_bits(record.detail)), dataplane::now());
         };
-        if self.ports.dataplane.hook() == Hook::Xdp {
+        if let Some(sample) = Sample::from_bits(record.detail) {
+            return self.control.notice(Notice::Sample(port, sample, frame), dataplane::now());
+        }
+        // A checksum cannot be finished behind telemetry tags.
+        let is_stand_in = matches!(punt, Punt::Broken | Punt::Unknown | Punt::Controller)
+            && !arppath_control::untag(&mut frame);
+        if is_stand_in || self.ports.dataplane.hook() == Hook::Xdp {
             return self.receive(port, punt, frame);
         }
         match offload::finish(frame, record.segment_size as usize) {
@@ -250,6 +266,23 @@ impl Engine {
                         self.discard(port, frame, reason);
                     }
                 }
+                Action::Miss(port, frame) => {
+                    if self.sessions.packet_in(port, &frame).is_err() {
+                        self.control.repair_alone(frame, dataplane::now());
+                    }
+                }
+                Action::Report(port, frame) => {
+                    let is_heard = self.reports.send(frame.clone()).is_ok();
+                    if let (Err(reason), false) = (self.sessions.packet_in(port, &frame), is_heard)
+                    {
+                        self.discard(port, frame, reason);
+                    }
+                }
+                Action::TenantHosts => self.roster.has_changed = true,
+                Action::Twin(twin) => warn!(
+                    "the switch {twin} has tenants and the same device id, {}, so two hosts may get one virtual address; give each switch its own --device-id",
+                    self.ports.config.device_id
+                ),
                 Action::Status(port, _) if self.control.status(port).is_none() => {}
                 Action::Status(port, status) => {
                     self.events.send_replace(());
@@ -268,7 +301,7 @@ impl Engine {
         }
     }
 
-    pub(super) fn send(&mut self, port: PortId, frame: Vec<u8>) {
+    fn send(&mut self, port: PortId, frame: Vec<u8>) {
         if self
             .ports
             .open

@@ -6,7 +6,7 @@ use anyhow::bail;
 use arppath_common::rules::RuleMemory;
 use arppath_common::{Counters, Datapath, PortId};
 use arppath_grpc::gnmi::{Container, Path};
-use arppath_grpc::{Device, Result, Status};
+use arppath_grpc::{Destination, Device, Result, Status};
 use arppath_rules::Rules;
 use serde_json::Value;
 use tokio::sync::watch;
@@ -14,6 +14,7 @@ use tokio::sync::watch;
 use super::engine::Engine;
 use super::server::Server;
 use super::{settings, tree};
+use crate::dataplane;
 
 impl Server {
     pub(super) async fn ask<T: Send + 'static>(
@@ -51,19 +52,27 @@ impl Device for Server {
         self.ask(|engine| engine.all_counters().map_err(internal)).await
     }
 
-    async fn send(&self, ports: Option<Vec<PortId>>, frame: Vec<u8>) -> Result {
-        self.ask(move |engine| {
-            let open = &engine.ports.open;
+    async fn send(&self, destination: Destination, frame: Vec<u8>) -> Result {
+        self.ask(move |Engine { control, ports, .. }| {
             let forwards =
-                |&port: &PortId| engine.control.datapath().switch().port(port).state().forwards();
-            let ports = match ports.as_deref() {
-                Some([port]) if !open.contains_key(port) => {
+                |&port: &PortId| control.datapath().switch().port(port).state().forwards();
+            let ports = match destination {
+                Destination::Port(port) if !ports.open.contains_key(&port) => {
                     return Err(Status::not_found(format!("there is no port {port}")));
                 }
-                Some(ports) => ports.to_vec(),
-                None => open.keys().copied().filter(forwards).collect(),
+                Destination::Port(port) => vec![port],
+                Destination::Group(ports) => ports,
+                Destination::All => ports.open.keys().copied().filter(forwards).collect(),
+                Destination::Probe if control.probe(frame.clone(), dataplane::now()) => Vec::new(),
+                Destination::Probe => {
+                    return Err(Status::failed_precondition(
+                        "a probe's source must be one of this switch's hosts",
+                    ));
+                }
             };
-            ports.into_iter().for_each(|port| engine.send(port, frame.clone()));
+            ports
+                .into_iter()
+                .for_each(|port| control.packet_out(port, frame.clone(), dataplane::now()));
             Ok(())
         })
         .await

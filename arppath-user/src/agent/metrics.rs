@@ -110,6 +110,11 @@ impl Server {
             tables.iter().map(|it| (labels(&[("table", &it.0)]), it.2)),
         );
 
+        page.add(
+            "proxy_answers_total",
+            "Questions that the proxy answered.",
+            [(String::new(), counters.proxied)],
+        );
         let events = counters.repair.iter().filter(|(event, _)| !event.ends_with("_us"));
         page.add(
             "repair_events_total",

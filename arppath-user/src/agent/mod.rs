@@ -10,30 +10,27 @@ mod offload;
 mod ports;
 mod prepare;
 mod report;
+mod roster;
 mod rulebook;
 mod server;
 mod settings;
 mod start;
+mod telemetry;
 mod tree;
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::thread;
 
 use anyhow::{Context, Result, anyhow};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
-use tracing::level_filters::LevelFilter;
 
 use crate::config::Config;
 use crate::instance::Instance;
-use crate::{http, privileges};
+use crate::{http, logging, privileges};
 
 pub(crate) fn run(config: Config) -> Result<()> {
-    let level = if config.debug { LevelFilter::DEBUG } else { LevelFilter::INFO };
-    let logger =
-        tracing_subscriber::fmt().with_max_level(level).with_target(false).with_writer(io::stderr);
-    logger.with_ansi(io::stderr().is_terminal()).log_internal_errors(false).init();
-
+    logging::start(config.debug);
     privileges::for_switch()?;
     let _instance = Instance::claim(&config.name)?.with_context(|| {
         format!("a switch named {} is already running; give this one another --name", config.name)

@@ -6,14 +6,14 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use arppath_common::{Instant, MacAddr, PortId};
+use arppath_common::{Datapath, Instant, MacAddr, PortId};
 use arppath_control::PortConfig;
 use arppath_net::{Interface, LinkEvent, Network};
 use tracing::{info, warn};
 
 use super::engine::Engine;
 use super::prepare;
-use crate::config::{Config, PortSpec, Role};
+use crate::config::{Config, NetworkFlags, PortSpec, Role};
 use crate::dataplane::{self, Attachment, Dataplane, Hook, Manner, Pins};
 use crate::journal::{Journal, Record};
 
@@ -124,6 +124,12 @@ impl Engine {
                     .added
                     .extend(ports.config.ports.add(PortSpec { number: Some(port.into()), ..spec }));
             }
+            if let (Some([configured, changed]), Some(spec)) =
+                (record.networks, ports.config.ports.0.get_mut(&port))
+                && spec.network_flags() == configured
+            {
+                *spec = spec.clone().with(changed);
+            }
             let interface =
                 ports.config.ports.0.get(&port).map(|spec| ports.network.find(&spec.interface));
             if !interface
@@ -134,6 +140,7 @@ impl Engine {
                 self.close(port)?;
             }
         }
+        self.ports.config.check()?;
         let adopted: BTreeSet<_> =
             self.ports.journal.records.iter().map(|record| record.port).collect();
         let specs = self.ports.config.ports.0.clone();
@@ -179,7 +186,9 @@ impl Engine {
             role: spec.role.unwrap_or(Role::Auto).into(),
             max_hosts: spec.max_hosts.map_or(config.max_hosts, |max| max.0 as u32),
             flood_rate: spec.flood_rate.map_or(config.flood_rate, |rate| rate.0 as u32),
+            networks: spec.networks().unwrap_or_default(),
         };
+        self.control.datapath().switch().port(port).mtu.set(interface.mtu.into());
         let has_carrier = interface.has_carrier;
         self.control.add_port(port, settings, dataplane::now());
         self.set_carrier(port, has_carrier);
@@ -212,16 +221,45 @@ impl Engine {
         Ok(port)
     }
 
-    /// Removes the port with this interface, or else with this number.
-    pub(super) fn remove_port(&mut self, which: &str) -> Result<PortId> {
-        let ports = &mut self.ports.config.ports.0;
+    /// The port with this interface, or else with this number.
+    fn find_port(&self, which: &str) -> Result<PortId> {
+        let ports = &self.ports.config.ports.0;
         let by_name = ports.iter().find(|(port, spec)| {
             [spec.interface.clone(), format!("{port}@{}", spec.interface)].contains(&which.into())
         });
         let port = by_name.map(|(&port, _)| port).or_else(|| PortId::new(which.parse().ok()?));
-        let port = port
-            .filter(|port| ports.remove(port).is_some())
-            .with_context(|| format!("there is no port {which:?}"))?;
+        port.filter(|port| ports.contains_key(port))
+            .with_context(|| format!("there is no port {which:?}"))
+    }
+
+    pub(super) fn set_port(&mut self, which: &str, networks: NetworkFlags) -> Result<PortId> {
+        let (port, mut config) = (self.find_port(which)?, self.ports.config.clone());
+        config.ports.0.entry(port).and_modify(|spec| *spec = spec.clone().with(networks));
+        config.check().and_then(|()| self.reconfigure(config)).map(|()| port)
+    }
+
+    /// Takes checked settings with the same ports, and restarts those whose networks differ.
+    pub(super) fn reconfigure(&mut self, config: Config) -> Result<()> {
+        let old = std::mem::replace(&mut self.ports.config, config).ports.0;
+        let mut outcome = Ok(());
+        for (port, was) in old {
+            let spec = &self.ports.config.ports.0[&port];
+            if spec.networks() != was.networks() && self.ports.open.contains_key(&port) {
+                outcome = outcome.and(
+                    self.ports
+                        .journal
+                        .note_networks(port.get(), [&was, spec].map(PortSpec::network_flags)),
+                );
+                self.control.remove_port(port, dataplane::now());
+                self.enable(port);
+            }
+        }
+        outcome
+    }
+
+    pub(super) fn remove_port(&mut self, which: &str) -> Result<PortId> {
+        let port = self.find_port(which)?;
+        self.ports.config.ports.0.remove(&port);
         info!("port {port} is removed");
         self.close(port).map(|()| port)
     }
@@ -253,11 +291,12 @@ impl Engine {
     }
 
     pub(super) fn on_link_event(&mut self, event: LinkEvent) {
-        let LinkEvent { index, name, exists, has_carrier } = event;
+        let LinkEvent { index, name, exists, has_carrier, mtu } = event;
         let open = self.ports.open.iter_mut().find(|(_, open)| open.interface.index == index);
         let outcome = match open {
             Some((&port, open)) if exists => {
-                open.interface.name = name;
+                (open.interface.name, open.interface.mtu) = (name, mtu);
+                self.control.datapath().switch().port(port).mtu.set(mtu.into());
                 return self.set_carrier(port, has_carrier);
             }
             Some((&port, _)) => {
@@ -299,6 +338,7 @@ impl Engine {
             name: it.name.clone(),
             exists,
             has_carrier: it.has_carrier,
+            mtu: it.mtu,
         };
         let known = self.ports.open.values().map(|open| &open.interface);
         let gone = known.filter(|known| interfaces.iter().all(|it| it.index != known.index));

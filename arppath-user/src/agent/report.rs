@@ -1,16 +1,21 @@
 //! The engine's state, as rows for `arppath show`.
 
+use std::collections::{BTreeSet, HashMap};
+
 use anyhow::Result;
-use arppath_common::{Counters, Datapath, DropReason, Entry, Key, PortCounters, PortId, Table};
+use arppath_common::networks::{Alias, Network, Networks, VirtualMac};
+use arppath_common::{
+    Binding, Counters, Datapath, DropReason, Entry, Key, PortCounters, PortId, Table,
+};
 use arppath_control::Status;
 
 use super::engine::Engine;
-use crate::api::{CountersRow, NeighborRow, PathRow, PortCountersRow, PortRow};
-use crate::config::Role;
-use crate::dataplane;
+use crate::api::{CountersRow, HostRow, NeighborRow, PathRow, PortCountersRow, PortRow, SwitchRow};
+use crate::config::{PortSpec, Role};
+use crate::dataplane::{self, Tables};
 
 /// The row for an entry, unless it has expired and only waits for the sweep.
-pub(super) fn path(key: Key, entry: &Entry, ports: &[PortRow]) -> Option<PathRow> {
+pub(super) fn path(tables: &Tables, key: Key, entry: &Entry, ports: &[PortRow]) -> Option<PathRow> {
     let port = entry.port().map(PortId::get);
     let state = match port {
         None if entry.is_broken() => "broken",
@@ -20,6 +25,8 @@ pub(super) fn path(key: Key, entry: &Entry, ports: &[PortRow]) -> Option<PathRow
     };
     Some(PathRow {
         mac: key.mac().to_string(),
+        vlan: vlan_of(Network::vlan(key.vlan())),
+        tenant: Network::of_key(tables.switch(), key).tenant_id(),
         port,
         interface: ports.iter().find(|row| Some(row.port) == port).map(|row| row.interface.clone()),
         state: state.into(),
@@ -29,22 +36,81 @@ pub(super) fn path(key: Key, entry: &Entry, ports: &[PortRow]) -> Option<PathRow
     })
 }
 
+fn vlan_of(network: Network) -> Option<u16> {
+    Some(network.vlan_id()).filter(|&id| id != 0)
+}
+
+/// The switch's own hosts, in the order of their ports.
+pub(super) fn hosts(tables: &Tables) -> Vec<HostRow> {
+    if PortId::all().all(|port| tables.switch().port(port).hosts() == 0) {
+        return Vec::new();
+    }
+    let mut ips = HashMap::<_, BTreeSet<_>>::new();
+    Binding::all(tables)
+        .for_each(|it| _ = ips.entry(it.network.key(it.mac)).or_default().insert(it.ip));
+    let row = |(key, entry): (Key, Entry)| {
+        let port = entry.port().filter(|_| entry.route.is_local())?.get();
+        let network = Network::of_key(tables.switch(), key);
+        let real =
+            VirtualMac::of(key.mac()).and_then(|address| tables.alias(Alias::of_virtual(address)));
+        Some(HostRow {
+            mac: key.mac().to_string(),
+            real_mac: real.unwrap_or(key.mac()).to_string(),
+            vlan: vlan_of(network),
+            tenant: network.tenant_id(),
+            port,
+            ips: ips.remove(&key).into_iter().flatten().collect(),
+        })
+    };
+    let mut rows: Vec<_> = Table::new(tables, dataplane::now()).entries().filter_map(row).collect();
+    rows.sort_by_key(|row| (row.port, row.key()));
+    rows
+}
+
 impl Engine {
+    pub(super) fn switch_row(&self) -> SwitchRow {
+        let (config, (table_entries, table_size)) =
+            (&self.ports.config, Table::new(self.control.datapath(), dataplane::now()).usage());
+        SwitchRow {
+            name: config.name.clone(),
+            device_id: config.device_id,
+            id: self.control.id().to_string(),
+            hook: self.ports.dataplane.hook().to_string(),
+            cpu_port: config.cpu_port,
+            repair: config.repair,
+            table_entries,
+            table_size,
+            twin: self.control.twin().map(|id| id.to_string()),
+        }
+    }
+
     fn each_port(&self) -> impl Iterator<Item = (PortId, String)> {
         self.ports.config.ports.0.iter().map(|(&port, spec)| (port, spec.interface.clone()))
     }
 
     pub(super) fn port_rows(&self) -> Vec<PortRow> {
-        let row = |(port, interface): (PortId, String)| PortRow {
-            port: port.get(),
-            interface,
-            hook: self.ports.dataplane.hook().to_string(),
-            role: self.ports.config.ports.0[&port].role.unwrap_or(Role::Auto),
-            state: self.control.status(port).map_or("absent", Status::name).into(),
-            hosts: self.control.datapath().switch().port(port).hosts(),
-            neighbor: self.control.neighbor(port).map(|neighbor| neighbor.name.clone()),
+        let row = |(&port, spec): (&PortId, &PortSpec)| {
+            let networks = spec.networks().unwrap_or_default();
+            let ([_, trunk, ..], vlan) = (networks.settings(), vlan_of(networks.untagged));
+            PortRow {
+                port: port.get(),
+                interface: spec.interface.clone(),
+                hook: self.ports.dataplane.hook().to_string(),
+                role: if networks == Networks::default() {
+                    spec.role.unwrap_or(Role::Auto)
+                } else {
+                    Role::Edge
+                },
+                state: self.control.status(port).map_or("absent", Status::name).into(),
+                hosts: self.control.datapath().switch().port(port).hosts(),
+                neighbor: self.control.neighbor(port).map(|neighbor| neighbor.name.clone()),
+                vlan: vlan.filter(|_| trunk.is_none()),
+                native: vlan.filter(|_| trunk.is_some()),
+                trunk,
+                tenant: networks.untagged.tenant_id(),
+            }
         };
-        self.each_port().map(row).collect()
+        self.ports.config.ports.0.iter().map(row).collect()
     }
 
     pub(super) fn neighbor_rows(&self) -> Vec<NeighborRow> {
@@ -110,6 +176,7 @@ impl Engine {
                 .map(|&reason| (reason.name().into(), counters.drops(reason)))
                 .collect(),
             repair: repair.into_iter().map(|(name, count)| (name.into(), count)).collect(),
+            proxied: self.control.datapath().switch().proxied.get(),
             table_entries,
             table_size,
         })

@@ -18,8 +18,8 @@ use tokio::sync::{Mutex, Semaphore, watch};
 use tokio::time::timeout;
 
 use super::engine::{Engine, Remote};
-use super::report;
 use super::rulebook::Rulebook;
+use super::{report, telemetry};
 use crate::api::{self, Envelope, Reply, Request, RulesRow};
 use crate::dataplane::{self, Tables};
 use crate::instance::{self, SOCKET};
@@ -81,6 +81,7 @@ impl Server {
             });
         }
         let capture_ring = Mutex::new(dataplane.take_map("CAPTURE_RING")?);
+        tokio::spawn(telemetry::sample_queues(dataplane.tables().clone()));
         let (rulebook, events) = (engine.rulebook.clone(), engine.events.clone());
         Ok(Arc::new(Self {
             engine: remote,
@@ -119,6 +120,9 @@ impl Server {
         let outcome = match parse(&line) {
             Ok(Request::Capture) => {
                 self.capture(&mut answer, async { drop(reader.read_u8().await) }).await
+            }
+            Ok(Request::Reports) => {
+                self.reports(&mut answer, async { drop(reader.read_u8().await) }).await
             }
             Ok(request) => self.answer(request, &mut answer).await,
             Err(error) => Err(error),
@@ -173,7 +177,21 @@ impl Server {
             Request::ApplyRules(script) => {
                 answer.rows([self.edit(|rules| rules.apply(&script).map(|()| None))?]).await
             }
-            Request::Capture => Ok(()),
+            Request::Hosts => answer.rows(report::hosts(&self.tables)).await,
+            Request::Switch => {
+                answer.rows([engine.call(|engine| engine.switch_row()).await?]).await
+            }
+            Request::SetPort(which, networks) => {
+                answer
+                    .rows([engine.call(move |it| it.set_port(&which, networks)).await??.get()])
+                    .await
+            }
+            Request::Probe(frame) => {
+                answer
+                    .rows([engine.call(|it| it.control.probe(frame, dataplane::now())).await?])
+                    .await
+            }
+            Request::Capture | Request::Reports => Ok(()),
         }
     }
 
@@ -198,7 +216,7 @@ impl Server {
             let step = table();
             let rows = step
                 .entries_in(start..start + TABLE_STEP)
-                .filter_map(|(key, entry)| report::path(key, &entry, &ports));
+                .filter_map(|(key, entry)| report::path(&self.tables, key, &entry, &ports));
             answer.rows(rows.collect::<Vec<_>>()).await?;
         }
         Ok(())

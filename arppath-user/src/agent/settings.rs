@@ -1,20 +1,23 @@
-//! What gNMI can change: the timers, and learned paths.
+//! What gNMI can change: the timers, learned paths, and the ports' networks.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::str::FromStr;
 
+use arppath_common::networks::{MAX_VLAN, Network};
 use arppath_common::{Datapath, Key, MacAddr, PortId, PortState, Table};
 use arppath_grpc::gnmi::Path;
 use arppath_grpc::{Result, Status};
 use serde_json::Value;
 
 use super::engine::Engine;
-use crate::config::{HelloInterval, LearnTime, LockTime, PortNumber};
+use crate::config::{HelloInterval, LearnTime, LockTime, NetworkFlags, PortNumber};
 use crate::dataplane;
 
 /// Checks every change, and then makes them all.
 pub(super) fn write(engine: &mut Engine, changes: &[(Path, Option<Value>)]) -> Result {
-    let (mut config, mut paths) = (engine.ports.config.clone(), Vec::new());
+    let (mut config, mut paths, mut moved) =
+        (engine.ports.config.clone(), Vec::new(), BTreeSet::new());
     for (path, value) in changes {
         match (&path.names()[..], value) {
             (["arppath", "timers", "lock-time-ms"], Some(value)) => {
@@ -32,6 +35,19 @@ pub(super) fn write(engine: &mut Engine, changes: &[(Path, Option<Value>)]) -> R
                 check_path(engine, key, port)?;
                 paths.push((key, Some(port)));
             }
+            (["arppath", "ports", "port", leaf @ ("vlan" | "trunk" | "native" | "tenant")], _) => {
+                let number = read::<PortNumber>(path, &path.key("port").into(), "")?.id();
+                let spec = config
+                    .ports
+                    .0
+                    .get_mut(&number)
+                    .ok_or_else(|| Status::not_found(format!("there is no port {number}")))?;
+                let value =
+                    value.as_ref().map(|value| read::<String>(path, value, "")).transpose()?;
+                // The first leaf that a request sets replaces the port's other kinds of setting.
+                let is_first = !moved.contains(&number) && value.is_some() && moved.insert(number);
+                *spec = spec.clone().with(set_network(spec.network_flags(), leaf, value, is_first));
+            }
             (_, Some(_)) => return Err(Status::invalid_argument(format!("{path} cannot be set"))),
             (_, None) => return Err(Status::invalid_argument(format!("{path} cannot be deleted"))),
         }
@@ -43,7 +59,7 @@ pub(super) fn write(engine: &mut Engine, changes: &[(Path, Option<Value>)]) -> R
         engine.control.datapath().switch().set_timers(config.settings().timers);
     }
     engine.control.set_hello_interval(config.hello_interval, now);
-    engine.ports.config = config;
+    engine.reconfigure(config).map_err(super::grpc::internal)?;
     for (key, port) in paths {
         match port {
             Some(port) => engine.control.set_path(key, port, now),
@@ -54,15 +70,36 @@ pub(super) fn write(engine: &mut Engine, changes: &[(Path, Option<Value>)]) -> R
     Ok(())
 }
 
-/// Reads a number, or one in a string, as if it had been typed after a flag.
+fn set_network(
+    old: NetworkFlags,
+    leaf: &str,
+    value: Option<String>,
+    replaces: bool,
+) -> NetworkFlags {
+    let trunk = NetworkFlags { vlan: None, tenant: None, ..old.clone() };
+    let (for_trunk, for_other) =
+        if replaces { (trunk, NetworkFlags::default()) } else { (old.clone(), old) };
+    match leaf {
+        "vlan" => NetworkFlags { vlan: value, ..for_other },
+        "tenant" => NetworkFlags { tenant: value, ..for_other },
+        "trunk" => {
+            NetworkFlags { native: value.as_ref().and(for_trunk.native), trunk: value, ..for_trunk }
+        }
+        _ => NetworkFlags { native: value, ..for_trunk },
+    }
+}
+
+/// Reads a number, a string or a list as if it had been typed after a flag.
 fn read<T: FromStr<Err: Display>>(path: &Path, value: &Value, unit: &str) -> Result<T> {
-    let text = value.as_str().map_or_else(|| value.to_string(), String::from) + unit;
+    let text = value.to_string().replace(['"', '[', ']'], "") + unit;
     text.parse().map_err(|why| Status::invalid_argument(format!("{path}: {why}")))
 }
 
 fn key(path: &Path) -> Result<Key> {
     let mac = path.key("mac").and_then(|mac| mac.parse().ok()).filter(|&mac| MacAddr::is_host(mac));
-    mac.map(Key::new).ok_or_else(|| {
+    let vlan =
+        path.key("vlan").map_or(Some(0), |vlan| vlan.parse().ok()).filter(|&vlan| vlan <= MAX_VLAN);
+    mac.zip(vlan).map(|(mac, vlan)| Network::vlan(vlan).key(mac)).ok_or_else(|| {
         Status::invalid_argument(format!("{path} needs a host's address as its key, mac"))
     })
 }

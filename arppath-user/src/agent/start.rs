@@ -12,7 +12,7 @@ use super::engine::{Engine, Remote};
 use super::ports::PortSet;
 use super::prepare;
 use super::rulebook::Rulebook;
-use crate::config::{Config, HookChoice};
+use crate::config::{Config, HookChoice, Repair};
 use crate::dataplane::{self, Dataplane, Hook, Pins, XdpRefused};
 use crate::journal::Journal;
 
@@ -107,6 +107,7 @@ fn assemble(hook: Hook, config: &Config, adopting: bool) -> Result<(Engine, Remo
         name: config.name.clone(),
         device_id: config.device_id,
         hello_interval: config.hello_interval,
+        asks_controller: config.repair == Repair::Controller,
         secret: config.secret.clone(),
         seed: dataplane::random_seed()?,
         first_counter: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as u64),

@@ -1,6 +1,7 @@
 //! What gNMI can read: OpenConfig's interfaces, and under `/arppath` the rows of `arppath show`.
 
-use arppath_common::{Key, MacAddr, Table};
+use arppath_common::networks::Network;
+use arppath_common::{Datapath, Table};
 use arppath_grpc::gnmi::{Container, Path};
 use arppath_grpc::{Result, Status};
 use serde_json::json;
@@ -13,7 +14,13 @@ use crate::dataplane;
 
 const INTERFACES: &str = "interfaces/interface";
 const PATHS: &str = "arppath/paths/path";
-const SUBTREES: [&str; 7] = [
+const HOSTS: &str = "arppath/hosts/host";
+const RULES: &str = "arppath/rules/rule";
+/// The rest can be read over P4Runtime.
+const MAX_RULES: usize = 1000;
+const SUBTREES: [&str; 9] = [
+    HOSTS,
+    RULES,
     INTERFACES,
     PATHS,
     "arppath/switch",
@@ -35,51 +42,65 @@ pub(super) async fn read(
         )));
     }
     let Some(step) = page.checked_sub(1) else {
-        let containers = server.ask(|engine| engine.containers()).await?;
+        let mut containers = server.ask(|engine| engine.containers()).await?;
+        if pattern.reaches(&Path::new(HOSTS)) {
+            containers.extend(
+                report::hosts(&server.tables)
+                    .iter()
+                    .map(|row| Container::new(keyed(HOSTS, &row.mac, row.vlan), json!(row))),
+            );
+        }
+        if pattern.reaches(&Path::new(RULES)) {
+            let rules =
+                server.rulebook.get().list(server.tables.rules()).into_iter().take(MAX_RULES);
+            containers.extend(rules.enumerate().map(|(index, rule)| {
+                Container::new(Path::new(RULES).keyed("index", index), json!(rule))
+            }));
+        }
         return Ok((containers, pattern.reaches(&Path::new(PATHS)).then_some(1)));
     };
     let ports = server.ask(|engine| Ok(engine.port_rows())).await?;
     let (table, end) = (Table::new(&server.tables, dataplane::now()), page * TABLE_STEP);
-    let (entries, next): (Vec<_>, _) = match pattern.key("mac") {
-        Some(mac) => (
-            mac.parse::<MacAddr>()
-                .iter()
-                .map(|&mac| (Key::new(mac), table.get(Key::new(mac))))
-                .collect(),
-            None,
-        ),
+    let vlan = pattern.key("vlan").and_then(|vlan| vlan.parse().ok()).or((!server
+        .tables
+        .switch()
+        .has_claims())
+    .then_some(0));
+    let one = pattern
+        .key("mac")
+        .and_then(|mac| mac.parse().ok())
+        .zip(vlan)
+        .map(|(mac, vlan)| Network::vlan(vlan).key(mac));
+    let (entries, next) = match one {
+        Some(key) => (vec![(key, table.get(key))], None),
         None => (
             table.entries_in(step * TABLE_STEP..end).collect(),
             (end < table.buckets()).then_some(page + 1),
         ),
     };
-    let rows = entries.iter().filter_map(|(key, entry)| report::path(*key, entry, &ports));
+    let rows =
+        entries.iter().filter_map(|(key, entry)| report::path(&server.tables, *key, entry, &ports));
     Ok((
-        rows.map(|row| Container::new(Path::new(PATHS).keyed("mac", &row.mac), json!(row)))
-            .collect(),
+        rows.map(|row| Container::new(keyed(PATHS, &row.mac, row.vlan), json!(row))).collect(),
         next,
     ))
+}
+
+fn keyed(list: &str, mac: &str, vlan: Option<u16>) -> Path {
+    Path::new(list).keyed("mac", mac).keyed("vlan", vlan.unwrap_or(0))
 }
 
 impl Engine {
     fn containers(&self) -> Result<Vec<Container>> {
         let (config, counters) = (&self.ports.config, self.counters_row().map_err(internal)?);
         let under = |names: &str, leaves| Container::new(Path::new("arppath").join(names), leaves);
-        let switch = json!({
-            "name": config.name,
-            "device_id": config.device_id,
-            "id": self.control.id().to_string(),
-            "hook": self.ports.dataplane.hook().to_string(),
-            "table_entries": counters.table_entries,
-            "table_size": counters.table_size,
-        });
         let timers = json!({
             "lock_time_ms": config.lock_time.as_millis(),
             "learn_time_ms": config.learn_time.as_millis(),
             "hello_interval_ms": config.hello_interval.as_millis(),
         });
         let mut containers = vec![
-            under("switch", switch),
+            under("switch", json!(self.switch_row())),
             under("timers", timers),
             under("counters/drops", json!(counters.drops)),
             under("counters/repair", json!(counters.repair)),

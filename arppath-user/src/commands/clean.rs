@@ -64,7 +64,9 @@ pub(crate) fn clean(name: &str, pin_dir: &Path) -> Result<bool> {
             .filter(|parent| *parent == Path::new(DEFAULT_PIN_DIR))
             .map(fs::remove_dir);
     }
-    // Only a pinned switch has this file.
-    let _ = fs::remove_file(instance::path(name, instance::RULES));
+    for kind in [instance::RULES, instance::HOSTS] {
+        // Most switches have neither.
+        let _ = fs::remove_file(instance::path(name, kind));
+    }
     journal.undo(|_| true).map(|()| true)
 }

@@ -38,8 +38,13 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         "Four switches in a loop, on {}, with no spanning tree:\n{PICTURE}",
         if xdp { "XDP" } else { "tc" }
     )?;
-    let switching =
-        Switching::Arppath { program: env::current_exe()?, xdp, flags: Vec::new(), detach: false };
+    let switching = Switching::Arppath {
+        program: env::current_exe()?,
+        xdp,
+        flags: Vec::new(),
+        grpc: false,
+        detach: false,
+    };
     let lab = lab::build("demo", &Topology::load("ring:4")?, 1500, &switching)?;
     let shown = show(&lab);
     lab::down(lab).and(shown)?;

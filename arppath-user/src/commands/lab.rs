@@ -1,20 +1,22 @@
 //! `arppath lab`.
 
 use std::ffi::OsString;
+use std::net::TcpListener;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{env, fs, process};
 
 use anyhow::{Context, Result, bail, ensure};
+use arppath_common::networks::{MAX_VLAN, Network, Networks, VirtualMac};
 use arppath_lab::{Lab, Plan, Switching, wait_until};
 use arppath_net::Netns;
 use arppath_topology::{BitRate, Topology};
 
 use super::output::{self, Progress, or_dash, row, say};
 use crate::api::{PortRow, Request, Target};
-use crate::config::{DEFAULT_PIN_DIR, HookChoice, Name};
-use crate::{instance, privileges};
+use crate::config::{Address, DEFAULT_PIN_DIR, HookChoice, Name};
+use crate::{controller, instance, privileges};
 
 const SETTLE_PATIENCE: Duration = Duration::from_secs(60);
 
@@ -75,9 +77,37 @@ pub(crate) struct Up {
     /// The MTU of every interface
     #[arg(long, default_value_t = 1500, value_parser = clap::value_parser!(u32).range(1280..=9000))]
     mtu: u32,
+    #[command(flatten)]
+    division: Division,
+    /// Have each switch serve gRPC, from port 9559 up, in the switches' namespace
+    #[arg(long)]
+    grpc: bool,
+    /// Also start a controller, with its web view here [default: 127.0.0.1:8181, or a free port]
+    #[arg(long, value_name = "ADDR:PORT", num_args = 0..=1, require_equals = true)]
+    ui: Option<Option<Address>>,
     /// Flags for each `arppath run`, such as --hello-interval 5ms
     #[arg(last = true)]
     flags: Vec<String>,
+}
+
+/// Puts a topology's hosts in networks.
+#[derive(clap::Args)]
+pub(crate) struct Division {
+    /// Deal the hosts round the tenants 1 to N
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=VirtualMac::MAX_TENANT.into()))]
+    tenants: Option<u32>,
+    /// Deal the hosts round the VLANs 1 to N
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=MAX_VLAN.into()))]
+    vlans: Option<u16>,
+}
+
+impl Division {
+    pub(super) fn load(&self, topology: &str) -> Result<Topology> {
+        let mut topology = Topology::load(topology)?;
+        let (tenants, vlans) = (1..=self.tenants.unwrap_or(0), 1..=self.vlans.unwrap_or(0));
+        topology.deal(tenants.map(Network::tenant).chain(vlans.map(Network::vlan)));
+        Ok(topology)
+    }
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -112,7 +142,7 @@ pub(crate) struct Which {
     name: Option<String>,
 }
 
-fn labs() -> PathBuf {
+pub(crate) fn labs() -> PathBuf {
     instance::run_dir().join("labs")
 }
 
@@ -144,7 +174,7 @@ pub(crate) fn run(command: Command) -> Result<()> {
 }
 
 fn up(args: Up) -> Result<()> {
-    let mut topology = Topology::load(&args.topology)?;
+    let mut topology = args.division.load(&args.topology)?;
     let rates = topology
         .links
         .iter_mut()
@@ -161,17 +191,30 @@ fn up(args: Up) -> Result<()> {
             program: env::current_exe()?,
             xdp,
             flags: args.flags,
+            grpc: args.grpc || args.ui.is_some(),
             detach: true,
         },
         _ if !args.flags.is_empty() => {
             bail!("the flags after -- are for arppath, and --switch chose another")
         }
+        _ if args.grpc
+            || args.ui.is_some()
+            || topology.hosts.iter().any(|it| it.networks != Networks::default()) =>
+        {
+            bail!(
+                "gRPC, the web view, VLANs and tenants are for arppath, and --switch chose another"
+            )
+        }
         Switch::Bridge => Switching::Bridge { spanning_tree: true },
         Switch::Ovs => Switching::Ovs { spanning_tree: true },
     };
     warn_of_neighbour_limit(topology.hosts.len());
-    let Plan { name, switches, hosts, cables, switching, hook, .. } =
-        build(&args.name, &topology, args.mtu, &switching)?.plan;
+    let lab = build(&args.name, &topology, args.mtu, &switching)?;
+    let ui = match args.ui.map(|address| start_controller(&lab, address)).transpose() {
+        Ok(ui) => ui,
+        Err(error) => return down(lab).and(Err(error)),
+    };
+    let Plan { name, switches, hosts, cables, switching, hook, .. } = lab.plan;
     let on = hook.map_or(switching, |hook| format!("arppath on {hook}"));
     say!(
         "{name} is up: {} switches ({on}), {} hosts, {} links",
@@ -179,10 +222,35 @@ fn up(args: Up) -> Result<()> {
         hosts.len(),
         cables.len()
     )?;
-    if let [first, .., last] = &hosts[..] {
+    let peers: Vec<_> = hosts.iter().filter(|host| host.networks == hosts[0].networks).collect();
+    if let [first, .., last] = &peers[..] {
         say!("try: arppath lab exec --name {name} {} ping {}", first.name, last.ipv4)?;
     }
-    Ok(())
+    Ok(ui.iter().try_for_each(|url| say!("web view: {url}"))?)
+}
+
+/// Gives the address of its web view.
+fn start_controller(lab: &Lab, address: Option<Address>) -> Result<String> {
+    let usual = || {
+        if TcpListener::bind(controller::ADDRESS).is_ok() {
+            controller::ADDRESS
+        } else {
+            "127.0.0.1:0"
+        }
+        .into()
+    };
+    let mut command = process::Command::new(env::current_exe()?);
+    command.args([
+        "controller",
+        "--lab",
+        &lab.plan.name,
+        "--listen",
+        &address.map_or_else(usual, |it| it.to_string()),
+    ]);
+    let log = lab.file("controller.stderr");
+    let ready =
+        arppath_lab::await_ready("the controller", arppath_lab::spawn(command, &log, true)?, &log)?;
+    Ok(ready.rsplit(' ').next().unwrap_or_default().into())
 }
 
 /// Builds a lab, and waits until each port knows what is on its other end.
@@ -204,7 +272,7 @@ pub(super) fn build(
     }
 }
 
-pub(super) fn target(plan: &Plan, switch: &str) -> Target {
+pub(crate) fn target(plan: &Plan, switch: &str) -> Target {
     Target { name: Some(Name(plan.full_name(switch))) }
 }
 

@@ -11,3 +11,4 @@ pub(crate) mod port;
 pub(crate) mod rule;
 pub(crate) mod show;
 pub(crate) mod sim;
+pub(crate) mod trace;

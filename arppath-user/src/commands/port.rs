@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::output::say;
 use crate::api::{Request, Target};
-use crate::config::{FloodRate, MaxHosts, PortSpec, Role};
+use crate::config::{FloodRate, MaxHosts, NetworkFlags, PortSpec, Role};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -22,6 +22,17 @@ pub(crate) enum Command {
         #[arg(long, value_name = "N")]
         flood_rate: Option<FloodRate>,
         #[command(flatten)]
+        networks: NetworkFlags,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Move a port to a VLAN or a tenant, or with no setting to the ordinary network
+    Set {
+        #[arg(value_name = "PORT|IFACE")]
+        port: String,
+        #[command(flatten)]
+        networks: NetworkFlags,
+        #[command(flatten)]
         target: Target,
     },
     /// Remove a port, and restore its interface
@@ -35,8 +46,18 @@ pub(crate) enum Command {
 
 pub(crate) fn run(command: Command) -> Result<()> {
     let (target, request, done) = match command {
-        Command::Add { port, role, max_hosts, flood_rate, target } => {
-            (target, Request::AddPort(PortSpec { role, max_hosts, flood_rate, ..port }), "added")
+        Command::Add { port, role, max_hosts, flood_rate, networks, target } => {
+            let flags = PortSpec {
+                role,
+                max_hosts,
+                flood_rate,
+                interface: port.interface.clone(),
+                ..PortSpec::default()
+            };
+            (target, Request::AddPort(flags.with(networks).over(port)), "added")
+        }
+        Command::Set { port, networks, target } => {
+            (target, Request::SetPort(port, networks), "changed")
         }
         Command::Remove { port, target } => (target, Request::RemovePort(port), "removed"),
     };

@@ -4,7 +4,9 @@ use anyhow::Result;
 use arppath_common::DropReason;
 
 use super::output::{self, or_dash, row, say, seconds};
-use crate::api::{CountersRow, NeighborRow, PathRow, PortRow, Request, Target};
+use crate::api::{
+    CountersRow, HostRow, NeighborRow, PathRow, PortRow, Request, SwitchRow, Target, network,
+};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -22,6 +24,8 @@ enum What {
     Table,
     /// What each port has found on its other end
     Ports,
+    /// The switch's own hosts, and their IP addresses
+    Hosts,
     /// The switches next to this one
     #[value(alias = "neighbours")]
     Neighbors,
@@ -39,6 +43,11 @@ pub(crate) fn run(Args { what, target, json }: &Args) -> Result<()> {
     ) -> Result<()> {
         Ok(if json { output::json(&value) } else { text(value) }?)
     }
+    if let SwitchRow { twin: Some(twin), device_id, .. } = target.ask_one(&Request::Switch)? {
+        eprintln!(
+            "arppath: warning: the switch {twin} has tenants and the device id {device_id} too; give each its own"
+        );
+    }
     match what {
         What::Table => {
             let mut rows: Vec<PathRow> = target.ask(&Request::Table)?;
@@ -48,6 +57,7 @@ pub(crate) fn run(Args { what, target, json }: &Args) -> Result<()> {
         What::Metrics => print(*json, target.ask_one(&Request::Metrics)?, |text: String| {
             say!("{}", text.trim_end())
         }),
+        What::Hosts => print(*json, target.ask(&Request::Hosts)?, hosts),
         What::Ports => print(*json, target.ask(&Request::Ports)?, ports),
         What::Neighbors => print(*json, target.ask(&Request::Neighbors)?, neighbors),
         What::Counters => print(*json, target.ask_one(&Request::Counters)?, counters),
@@ -59,6 +69,7 @@ fn table(rows: Vec<PathRow>) -> std::io::Result<()> {
         let place = if it.local { "local" } else { "remote" };
         row![
             it.mac,
+            network(it.vlan, it.tenant),
             or_dash(it.port),
             or_dash(it.interface),
             it.state,
@@ -68,19 +79,36 @@ fn table(rows: Vec<PathRow>) -> std::io::Result<()> {
         ]
     };
     output::table(
-        ["MAC", ">PORT", "INTERFACE", "STATE", "HOST", ">AGE", ">EXPIRES"],
+        ["MAC", "NETWORK", ">PORT", "INTERFACE", "STATE", "HOST", ">AGE", ">EXPIRES"],
         rows.into_iter().map(cells),
     )
 }
 
 fn ports(rows: Vec<PortRow>) -> std::io::Result<()> {
     let cells = |it: PortRow| {
-        row![it.port, it.interface, it.hook, it.role, it.state, it.hosts, or_dash(it.neighbor)]
+        row![
+            it.port,
+            it.interface,
+            it.hook,
+            it.role,
+            it.state,
+            it.hosts,
+            or_dash((it.state != "fabric").then(|| it.networks())),
+            or_dash(it.neighbor.as_ref())
+        ]
     };
     output::table(
-        [">PORT", "INTERFACE", "HOOK", "ROLE", "STATE", ">HOSTS", "NEIGHBOR"],
+        [">PORT", "INTERFACE", "HOOK", "ROLE", "STATE", ">HOSTS", "NETWORK", "NEIGHBOR"],
         rows.into_iter().map(cells),
     )
+}
+
+fn hosts(rows: Vec<HostRow>) -> std::io::Result<()> {
+    let cells = |it: HostRow| {
+        let ips = it.ips.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ");
+        row![it.port, it.real_mac, it.network(), or_dash(it.tenant.and(Some(&it.mac))), ips]
+    };
+    output::table([">PORT", "MAC", "NETWORK", "VIRTUAL MAC", "IP"], rows.into_iter().map(cells))
 }
 
 fn neighbors(rows: Vec<NeighborRow>) -> std::io::Result<()> {
@@ -132,5 +160,6 @@ fn counters(counters: CountersRow) -> std::io::Result<()> {
         ["REPAIR", ">COUNT"],
         counters.repair.iter().map(|(name, count)| row![name, count]),
     )?;
-    say!("\ntable: {} of {} addresses", counters.table_entries, counters.table_size)
+    say!("\nanswered by the proxy: {}", counters.proxied)?;
+    say!("table: {} of {} addresses", counters.table_entries, counters.table_size)
 }

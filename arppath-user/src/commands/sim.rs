@@ -7,7 +7,6 @@ use std::thread;
 
 use anyhow::{Result, bail, ensure};
 use arppath_sim::{Report, Sabotage, Scenario};
-use arppath_topology::Topology;
 use serde::Serialize;
 
 use super::output::{self, Progress, say};
@@ -18,6 +17,8 @@ use crate::config::Time;
 pub(crate) struct Args {
     /// A generator such as ring:8, or a TOML, GML or GraphML file
     topology: String,
+    #[command(flatten)]
+    division: super::lab::Division,
     /// Decides the delays, the traffic and the faults
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -44,6 +45,8 @@ enum Rule {
     Lock,
     /// Let every reply overwrite a route, so that replies can cross
     Replies,
+    /// Let ports with no settings take any tag and any address
+    Isolation,
 }
 
 /// The runs up to the first failure, added up.
@@ -74,10 +77,11 @@ impl Summary {
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
-    let topology = Topology::load(&args.topology)?;
+    let topology = args.division.load(&args.topology)?;
     let sabotage = args.sabotage.map(|rule| match rule {
         Rule::Lock => Sabotage::NoLock,
         Rule::Replies => Sabotage::RepliesOverwrite,
+        Rule::Isolation => Sabotage::TrustsHosts,
     });
     let scenario =
         Scenario { topology: &topology, seed: args.seed, duration: args.duration.0, sabotage };

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
+use arppath_common::networks::VirtualMac;
 use arppath_common::{Settings, Timers};
 use arppath_control::Secret;
 use arppath_grpc::Tls;
@@ -21,8 +22,8 @@ use toml::Spanned;
 
 use self::files::read_key;
 pub(crate) use self::files::{read_rules, read_tls};
-pub(crate) use self::ports::{FloodRate, MaxHosts, PortSpec, Ports};
-pub(crate) use self::values::{Address, HookChoice, Name, Number, PortNumber, Role, Time};
+pub(crate) use self::ports::{FloodRate, MaxHosts, NetworkFlags, PortSpec, Ports};
+pub(crate) use self::values::{Address, HookChoice, Name, Number, PortNumber, Repair, Role, Time};
 
 const MAX_TABLE_SIZE: u64 = 1 << 24;
 const MAX_FILE_SIZE: u64 = 1 << 20;
@@ -36,8 +37,9 @@ pub(crate) type HelloInterval = Time<5, 60_000>;
 #[derive(Debug, Default, clap::Args, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Args {
-    /// Make an interface a port; with no number, it takes the lowest that is free
-    #[arg(short, long = "interface", value_name = "[PORT@]IFACE")]
+    /// Make an interface a port; with no number, it takes the lowest that is free. The keys are
+    /// those of a [[port]] table, as in eth1:vlan=10
+    #[arg(short, long = "interface", value_name = "[PORT@]IFACE[:KEY=VALUE]...")]
     #[serde(skip)]
     interfaces: Vec<PortSpec>,
     /// Read settings from a TOML file; flags win
@@ -97,6 +99,12 @@ pub(crate) struct Args {
     #[arg(long, value_name = "MASK")]
     #[serde(alias = "link-local-mask")]
     link_local_mask: Option<Number<0, 0xffff>>,
+    /// Answer ARP and neighbour discovery for hosts that the switch has heard
+    #[arg(long)]
+    proxy: bool,
+    /// Who finds a new path when a frame misses its own [default: distributed]
+    #[arg(long)]
+    repair: Option<Repair>,
     /// A rule to start with, in the words of `arppath rule add`; may be repeated
     #[arg(long = "rule", value_name = "WORDS")]
     #[serde(skip)]
@@ -156,6 +164,8 @@ pub(crate) struct Config {
     pub(crate) secret: Option<Secret>,
     pub(crate) table_size: u32,
     pub(crate) link_local_mask: u16,
+    pub(crate) is_proxy: bool,
+    pub(crate) repair: Repair,
     pub(crate) lock_time: Duration,
     pub(crate) learn_time: Duration,
     pub(crate) hello_interval: Duration,
@@ -173,8 +183,13 @@ pub(crate) struct Config {
 impl Config {
     /// What the data plane needs.
     pub(crate) fn settings(&self) -> Settings {
-        let Self { table_size, link_local_mask, lock_time, learn_time, .. } = *self;
-        Settings { timers: Timers::new(lock_time, learn_time), table_size, link_local_mask }
+        let Self { table_size, link_local_mask, is_proxy, lock_time, learn_time, .. } = *self;
+        Settings {
+            timers: Timers::new(lock_time, learn_time),
+            table_size,
+            link_local_mask,
+            is_proxy,
+        }
     }
 
     /// Refuses settings that contradict one another.
@@ -188,6 +203,16 @@ impl Config {
             self.ports.0.keys().all(|port| u16::from(port.get()) != *cpu_port),
             "port {cpu_port} is the CPU port; give the interface another number, or change --cpu-port"
         );
+        for spec in self.ports.0.values() {
+            let networks = spec.networks().map_err(|why| anyhow!(why))?;
+            ensure!(
+                networks.untagged.tenant_id().is_none()
+                    || self.device_id <= VirtualMac::MAX_SWITCH.into(),
+                "{}: a switch with tenants needs a --device-id of its own, up to {}",
+                spec.interface,
+                VirtualMac::MAX_SWITCH
+            );
+        }
         Ok(())
     }
 }
@@ -290,6 +315,8 @@ impl Args {
             debug: self.debug || file.debug,
             name,
             ports,
+            is_proxy: self.proxy || file.proxy,
+            repair: self.repair.or(file.repair).unwrap_or(Repair::Distributed),
             rules: rules.into(),
             grpc_addr,
             cpu_port: self.cpu_port.or(file.cpu_port).map_or(255, |port| port.0 as u16),
@@ -317,9 +344,7 @@ fn merge_ports(
         let (offset, table) = (Some(table.span().start), table.into_inner());
         match specs.iter_mut().find(|(at, flag)| at.is_none() && flag.interface == table.interface)
         {
-            Some(flag) => {
-                *flag = (offset, PortSpec { number: flag.1.number.or(table.number), ..table })
-            }
+            Some(flag) => *flag = (offset, flag.1.clone().over(table)),
             None => specs.push((offset, table)),
         }
     }
@@ -397,6 +422,22 @@ mod tests {
         for (flags, file, expected) in [
             ("-i a -i a", "", "a is given twice"),
             ("-i 2@a -i 2@b", "", "port 2 is given twice, to a and to b"),
+            ("-i a:vlan=4095", "", "a: \"4095\" is not a VLAN from 1 to 4094"),
+            ("-i a:tenant=1048576", "", "a: \"1048576\" is not a tenant from 1 to 1048575"),
+            ("-i a:vlan=1:tenant=1", "", "a: a tenant's port has no VLAN"),
+            ("-i a:native=1", "", "a: only a trunk has a native VLAN"),
+            ("-i a:trunk=9-3", "", "a: the range 9-3 runs backwards"),
+            ("-i a:tenant=1 --device-id 1024", "", "a: a switch with tenants needs a --device-id"),
+            (
+                "",
+                "[[port]]\ninterface = 'a'\nvlan = 1\ntrunk = [2]",
+                "/s.toml:1: a: vlan and trunk exclude",
+            ),
+            (
+                "",
+                "[[port]]\ninterface = 'a'\nvlan = 1\nrole = 'fabric'",
+                "/s.toml:1: a: a fabric port carries every",
+            ),
             ("-i 0@a", "", "from 1 to 254"),
             ("-i 255@a", "", "from 1 to 254"),
             ("", "", "there are no ports"),

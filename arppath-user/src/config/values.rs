@@ -192,6 +192,15 @@ choice! {
     }
 }
 
+choice! {
+    Repair {
+        /// The switches, among themselves
+        Distributed,
+        /// A controller, or the switches if it does not answer
+        Controller
+    }
+}
+
 impl From<Role> for arppath_control::Role {
     fn from(role: Role) -> Self {
         match role {

@@ -10,7 +10,7 @@ use std::fmt;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
-use arppath_common::{Counters, Datapath, Instant, Settings};
+use arppath_common::{Binding, Counters, Datapath, Instant, Settings};
 use aya::maps::{Map, PerCpuArray};
 use aya::programs::{Program, ProgramError, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, Pod};
@@ -30,8 +30,17 @@ const TC_PROGRAM: &str = "arppath_tc";
 pub(crate) const GATE_PROGRAM: &str = "arppath_gate";
 
 /// The maps that outlive a pinned switch's agent. The others hold nothing worth keeping.
-const PINNED_MAPS: [&str; 8] =
-    ["SWITCH", "TABLE", "RULES", "COUNTERS", "CONTROL_RING", "DATA_RING", "DEVICES", "GATE"];
+const PINNED_MAPS: [&str; 9] = [
+    "SWITCH",
+    "TABLE",
+    "RULES",
+    "ALIASES",
+    "COUNTERS",
+    "CONTROL_RING",
+    "DATA_RING",
+    "DEVICES",
+    "GATE",
+];
 
 /// Where the data plane attaches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,6 +86,7 @@ impl Dataplane {
         let mut loader = EbpfLoader::new();
         loader.btf(None).override_global(aya_log::LEVEL, &log_level, true);
         loader.map_max_entries("TABLE", settings.buckets());
+        loader.map_max_entries("BINDINGS", Binding::buckets(settings.is_proxy));
         for (folder, name) in
             pins.into_iter().flat_map(|folder| PINNED_MAPS.map(|name| (folder, name)))
         {

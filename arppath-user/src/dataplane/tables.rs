@@ -6,10 +6,14 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use anyhow::{Context, Result, bail, ensure};
 use arppath_common::layout::RuleWords;
+use arppath_common::networks::Alias;
 use arppath_common::rules::RuleMemory;
-use arppath_common::{Bucket, Datapath, Key, Switch};
+use arppath_common::telemetry::Sample;
+use arppath_common::{
+    BindingBucket, Bucket, Datapath, Frame, Instant, Key, MacAddr, PortId, Switch,
+};
 use aya::Ebpf;
-use aya::maps::{Array, ArrayOfMaps, IterableMap, Map, MapData};
+use aya::maps::{Array, ArrayOfMaps, HashMap, IterableMap, Map, MapData};
 use memmap2::{MmapOptions, MmapRaw};
 
 const MMAPABLE: u32 = 1 << 10;
@@ -23,6 +27,8 @@ pub struct Tables(Arc<Mappings>);
 struct Mappings {
     switch: MmapRaw,
     table: MmapRaw,
+    bindings: MmapRaw,
+    aliases: Mutex<HashMap<MapData, u64, u64>>,
     rules: OnceLock<MmapRaw>,
     /// Where the programs look for the rules' map.
     rules_slot: Mutex<ArrayOfMaps<MapData>>,
@@ -38,6 +44,10 @@ impl Tables {
         let mappings = Mappings {
             switch: map_array::<Switch>(array("SWITCH")?, "SWITCH")?,
             table: map_array::<Bucket>(array("TABLE")?, "TABLE")?,
+            bindings: map_array::<BindingBucket>(array("BINDINGS")?, "BINDINGS")?,
+            aliases: Mutex::new(
+                ebpf.take_map("ALIASES").context("the eBPF object lacks ALIASES")?.try_into()?,
+            ),
             rules: OnceLock::new(),
             rules_slot: Mutex::new(
                 ebpf.take_map("RULES").context("the eBPF object lacks RULES")?.try_into()?,
@@ -79,6 +89,14 @@ fn map_array<T>(map: &MapData, name: &str) -> Result<MmapRaw> {
         .with_context(|| format!("cannot map {name}"))
 }
 
+/// # Safety
+/// The mapping must be an array of `T`, which must be valid with any bits.
+unsafe fn element<T>(array: &MmapRaw, index: u32) -> Option<&T> {
+    // SAFETY: as the caller says.
+    unsafe { std::slice::from_raw_parts(array.as_ptr().cast(), array.len() / size_of::<T>()) }
+        .get(index as usize)
+}
+
 impl Datapath for Tables {
     fn switch(&self) -> &Switch {
         // SAFETY: the mapping is one `Switch`, which is all atomics and so valid with any bits.
@@ -86,12 +104,28 @@ impl Datapath for Tables {
     }
 
     fn bucket(&self, index: u32) -> Option<&Bucket> {
-        let table = &self.0.table;
         // SAFETY: as above, for each `Bucket`.
-        let buckets = unsafe {
-            std::slice::from_raw_parts(table.as_ptr().cast(), table.len() / size_of::<Bucket>())
-        };
-        buckets.get(index as usize)
+        unsafe { element(&self.0.table, index) }
+    }
+
+    fn bindings(&self, index: u32) -> Option<&BindingBucket> {
+        // SAFETY: as above, for each `BindingBucket`.
+        unsafe { element(&self.0.bindings, index) }
+    }
+
+    fn alias(&self, key: Alias) -> Option<MacAddr> {
+        self.0.aliases.lock().ok()?.get(&key.0, 0).ok().map(MacAddr::from_bits)
+    }
+
+    fn set_alias(&self, key: Alias, mac: Option<MacAddr>) -> bool {
+        self.0.aliases.lock().is_ok_and(|mut aliases| match mac {
+            Some(mac) => aliases.insert(key.0, mac.bits(), 0).is_ok(),
+            None => aliases.remove(&key.0).is_ok(),
+        })
+    }
+
+    fn clock(&self, _: Instant) -> Instant {
+        super::now()
     }
 
     fn rules(&self) -> Option<&RuleMemory> {
@@ -101,4 +135,7 @@ impl Datapath for Tables {
 
     /// Only the control logic runs the pipeline here, and it looks for new hosts by itself.
     fn notify_new_host(&self, _: Key) {}
+
+    /// And it takes no samples.
+    fn notify_sample(&self, _: &impl Frame, _: PortId, _: Sample) {}
 }

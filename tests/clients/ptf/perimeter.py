@@ -58,7 +58,7 @@ def udp(source, destination, **fields):
 
 
 class Perimeter(BaseTest):
-    def setUp(self):  # noqa: N802
+    def setUp(self):
         super().setUp()
         self.dataplane = ptf.dataplane_instance
         wire.hosts()

@@ -1,0 +1,174 @@
+//! ARP-Path itself: one pass over a frame's headers and the path table.
+
+use crate::control::{self, kind};
+use crate::networks::{Audience, Network};
+use crate::pipeline::ATTEMPTS;
+use crate::telemetry::{APT, Tags};
+use crate::{
+    Datapath, DropReason, Frame, Headers, Instant, Outcome, PortId, PortState, Punt, Rate, Refusal,
+    Sighting, Table, Verdict,
+};
+
+/// Go on, or stop with this outcome.
+type Step<T = ()> = Result<T, Outcome>;
+
+pub(crate) struct Pass<'a, D, F> {
+    datapath: &'a D,
+    frame: &'a F,
+    headers: Headers,
+    network: Network,
+    ingress: PortId,
+    state: PortState,
+    now: Instant,
+}
+
+impl<'a, D: Datapath, F: Frame> Pass<'a, D, F> {
+    pub(crate) fn new(datapath: &'a D, frame: &'a F, ingress: PortId, now: Instant) -> Step<Self> {
+        let headers = Headers::parse(frame)?;
+        let state = datapath.switch().port(ingress).state();
+        let network = Audience::of(datapath.switch(), frame).network;
+        Ok(Self { datapath, frame, headers, network, ingress, state, now })
+    }
+
+    /// `ruling` is the earlier stages': a port, an end to the frame, or nothing.
+    pub(crate) fn run(self, ruling: Outcome) -> Step<Outcome> {
+        let (is_flood, is_steered) = (self.headers.dst.is_group(), ruling.egress().is_some());
+        if is_flood {
+            self.divert_control()?;
+        }
+        self.check_telemetry(is_flood)?;
+        if ruling != Outcome::OPEN && !is_steered {
+            return Err(ruling);
+        }
+        if is_flood && !is_steered {
+            self.filter_link_local()?;
+        }
+        self.admit(is_flood)?;
+        let outcome = match ruling {
+            _ if is_steered => ruling,
+            _ if is_flood => Verdict::Flood.into(),
+            _ => self.forward().into(),
+        };
+        match self.learn(outcome, is_flood) {
+            // No switch learns from this frame, so no route depends on where its source is.
+            Err(Refusal::Moved) if is_steered && !self.teaches(is_flood) => Ok(outcome),
+            learned => Ok(learned.map(|()| outcome).map_err(Verdict::from)?),
+        }
+    }
+
+    /// Only a switch may send tags, and only on unicast.
+    fn check_telemetry(&self, is_flood: bool) -> Step {
+        let is_sound = || {
+            !is_flood
+                && self.state != PortState::Edge
+                && Tags::of(self.frame, &self.headers).is_some()
+        };
+        if self.headers.ethertype != APT || is_sound() {
+            Ok(())
+        } else {
+            Err(DropReason::BadTelemetry.into())
+        }
+    }
+
+    fn divert_control(&self) -> Step {
+        if !control::is_control(self.frame, self.headers.dst) {
+            return Ok(());
+        }
+        let trusted = self.datapath.switch().port(self.ingress).trusts_control.get() != 0;
+        let header = self.frame.u16_at(control::VERSION_AT).map(u16::to_be_bytes);
+        let verdict: Verdict = match header {
+            _ if !trusted => DropReason::ControlRefused.into(),
+            None => DropReason::ControlMalformed.into(),
+            Some(_) if self.frame.size() > control::MAX_LEN => DropReason::ControlMalformed.into(),
+            Some([control::VERSION, kind]) => match kind {
+                // Answered here, so that a link outlives a busy or restarting agent.
+                kind::ECHO => Verdict::Reflect,
+                kind::HELLO | kind::ECHO_REPLY => Verdict::Punt(Punt::Hello),
+                kind::CARRY if self.state == PortState::Edge => DropReason::ControlRefused.into(),
+                kind::CARRY => Verdict::Punt(Punt::Carry),
+                _ => Verdict::Punt(Punt::Control),
+            },
+            Some(_) => DropReason::ControlUnknown.into(),
+        };
+        Err(verdict.into())
+    }
+
+    fn filter_link_local(&self) -> Step {
+        match self.headers.dst.link_local_index() {
+            Some(bit) if (self.datapath.switch().link_local_mask.get() >> bit) & 1 == 0 => {
+                Err(DropReason::LinkLocal.into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn admit(&self, is_flood: bool) -> Step {
+        let port = self.datapath.switch().port(self.ingress);
+        match self.state {
+            PortState::Fabric => port.hear(self.now),
+            PortState::Edge if is_flood => {
+                if !port.floods.admit(Rate::every(port.flood_interval.get()), self.now) {
+                    return Err(DropReason::FloodLimit.into());
+                }
+            }
+            PortState::Edge => {}
+            PortState::Closed => return Err(Verdict::Punt(Punt::Early).into()),
+            PortState::Blocked => return Err(DropReason::PortClosed.into()),
+        }
+        Ok(())
+    }
+
+    /// Rule 3.
+    pub(crate) fn forward(&self) -> Verdict {
+        if !self.headers.dst.is_host() {
+            return DropReason::BadAddress.into();
+        }
+        let entry = Table::new(self.datapath, self.now).follow(self.network.key(self.headers.dst));
+        let Some(egress) = entry.port() else {
+            return Verdict::Punt(if entry.is_broken() { Punt::Broken } else { Punt::Unknown });
+        };
+        match self.datapath.switch().port(egress).state() {
+            PortState::Blocked | PortState::Closed => Verdict::Punt(Punt::Broken),
+            _ if egress != self.ingress => Verdict::Forward(egress),
+            PortState::Edge => DropReason::SamePort.into(),
+            // The frame was under way when the route turned round, and the neighbour turned first.
+            PortState::Fabric if entry.is_locked() => Verdict::Forward(egress),
+            PortState::Fabric => Verdict::Punt(Punt::Broken),
+        }
+    }
+
+    /// Rules 1 and 2. A frame whose lesson cannot be recorded goes no further.
+    fn learn(&self, outcome: Outcome, is_flood: bool) -> Result<(), Refusal> {
+        let Self { frame, headers, ingress: port, now, .. } = *self;
+        let from_host = self.state == PortState::Edge;
+        if !from_host && !self.teaches(is_flood) {
+            return Ok(());
+        }
+        let sighting = Sighting {
+            source: self.network.key(headers.src),
+            port,
+            now,
+            flood: if is_flood { headers.fingerprint(frame) } else { 0 },
+            from_host,
+            last_hop: !from_host && self.leaves_fabric(outcome),
+        };
+        for _ in 0..ATTEMPTS {
+            match self.datapath.learn(sighting) {
+                Err(Refusal::Contended) => {}
+                outcome => return outcome,
+            }
+        }
+        Err(Refusal::Contended)
+    }
+
+    /// Whether the switches that get this frame from a neighbour learn from it.
+    fn teaches(&self, is_flood: bool) -> bool {
+        is_flood || self.headers.is_reply(self.frame)
+    }
+
+    fn leaves_fabric(&self, outcome: Outcome) -> bool {
+        outcome
+            .egress()
+            .is_some_and(|egress| self.datapath.switch().port(egress).state() == PortState::Edge)
+    }
+}

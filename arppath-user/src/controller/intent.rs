@@ -1,0 +1,85 @@
+//! What the operator has asked for, and the file that keeps it.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use arppath_common::Key;
+use arppath_common::networks::Network;
+use arppath_rules::Pipeline;
+use serde::{Deserialize, Serialize};
+
+use super::filter::Filter;
+use crate::stored;
+
+const VERSION: u32 = 1;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Intent {
+    version: u32,
+    #[serde(skip)]
+    path: PathBuf,
+    last_id: u32,
+    pub(super) rules: BTreeMap<u32, Filter>,
+    pub(super) spreads: BTreeMap<u32, Spread>,
+    /// By the switch's name.
+    pub(super) pipelines: BTreeMap<String, Pipeline>,
+}
+
+/// Two hosts whose flows take all the shortest paths between them.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Spread {
+    src: String,
+    dst: String,
+    vlan: u16,
+}
+
+impl Spread {
+    pub(super) fn new(mut keys: [Key; 2]) -> Self {
+        keys.sort();
+        Self {
+            src: keys[0].mac().to_string(),
+            dst: keys[1].mac().to_string(),
+            vlan: keys[0].vlan(),
+        }
+    }
+
+    pub(super) fn keys(&self) -> [Key; 2] {
+        [&self.src, &self.dst]
+            .map(|mac| Network::vlan(self.vlan).key(mac.parse().unwrap_or_default()))
+    }
+}
+
+impl Intent {
+    /// Reads the file, or makes it. No other controller can use it while the second result lives.
+    pub(super) fn open(path: PathBuf) -> Result<(Self, File)> {
+        let lock = fs::create_dir_all(path.with_file_name("."))
+            .and_then(|()| File::create(path.with_added_extension("lock")));
+        let lock = lock.with_context(|| {
+            format!("cannot keep state in {}; give another --state", path.display())
+        })?;
+        ensure!(lock.try_lock().is_ok(), "another controller is using {}", path.display());
+        let intent: Self = stored::read(&path, VERSION)?.unwrap_or_default();
+        for (id, filter) in &intent.rules {
+            filter
+                .rules()
+                .map_err(|error| anyhow!("{}: rule {id}: {}", path.display(), error.error))?;
+        }
+        Ok((Self { version: VERSION, path, ..intent }, lock))
+    }
+
+    pub(super) fn new_id(&mut self) -> u32 {
+        self.last_id += 1;
+        self.last_id
+    }
+
+    /// Makes a change, once it is safely on disk.
+    pub(super) fn change<T>(&mut self, edit: impl FnOnce(&mut Self) -> T) -> Result<T> {
+        let mut draft = self.clone();
+        let outcome = edit(&mut draft);
+        stored::write(&self.path, &draft)?;
+        *self = draft;
+        Ok(outcome)
+    }
+}

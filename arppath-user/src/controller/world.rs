@@ -1,0 +1,161 @@
+//! What the controller knows of the switches, their links and their hosts.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::{Duration, Instant};
+
+use arppath_common::Key;
+use arppath_grpc::Client;
+use arppath_rules::Pipeline;
+
+use super::intent::Intent;
+use crate::api::{HostRow, PortRow, SwitchRow};
+use crate::report::Stop;
+
+/// Links take this long to be found after a start.
+const WARM_UP: Duration = Duration::from_secs(3);
+
+/// A switch's index, and a port.
+pub(super) type End = (usize, u8);
+
+pub(super) struct Switch {
+    pub(super) address: String,
+    /// The one that it was given here, or else its own if that is unique, or else its address.
+    pub(super) name: String,
+    pub(super) label: Option<String>,
+    /// Or why there is none.
+    pub(super) client: Result<Client, String>,
+    pub(super) row: Option<SwitchRow>,
+    pub(super) pipeline: Option<Pipeline>,
+    pub(super) ports: Vec<PortRow>,
+    pub(super) loads: BTreeMap<u8, Load>,
+    pub(super) hosts: Vec<HostRow>,
+    /// The last wish that it was brought up to.
+    pub(super) granted: u64,
+    /// Why it then refused an owner's entries.
+    pub(super) refusals: BTreeMap<String, String>,
+}
+
+/// What a port has sent.
+#[derive(Clone, Copy)]
+pub(super) struct Load {
+    pub(super) bytes: u64,
+    pub(super) at: Instant,
+    pub(super) bits_per_second: f64,
+}
+
+impl Switch {
+    pub(super) fn new(address: &str, name: Option<&str>, label: Option<String>) -> Self {
+        Self {
+            address: address.into(),
+            name: name.unwrap_or(address).into(),
+            label,
+            client: Err("not connected yet".into()),
+            row: None,
+            pipeline: None,
+            ports: Vec::new(),
+            loads: BTreeMap::new(),
+            hosts: Vec::new(),
+            granted: 0,
+            refusals: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn is_fabric(&self, port: u8) -> bool {
+        self.ports.iter().any(|row| row.port == port && row.state == "fabric")
+    }
+}
+
+/// A pair of hosts whose path someone is looking at.
+pub(super) struct Trace {
+    pub(super) wanted_until: Instant,
+    pub(super) latest: Option<(Instant, Vec<Stop>)>,
+    /// When a report last came of the hosts' own frames.
+    pub(super) sampled_at: Option<Instant>,
+}
+
+pub(super) struct World {
+    pub(super) switches: Vec<Switch>,
+    /// Each link that LLDP has crossed, from both of its ends. One that fails stays.
+    pub(super) links: BTreeMap<End, End>,
+    pub(super) intent: Intent,
+    /// The wish that the intent's last change made.
+    pub(super) last_change: u64,
+    pub(super) traces: BTreeMap<[Key; 2], Trace>,
+    /// The repairs under way: the switch that asked, and the destination.
+    pub(super) repairs: BTreeSet<(usize, Key)>,
+    started: Instant,
+}
+
+impl World {
+    pub(super) fn new(switches: Vec<Switch>, intent: Intent) -> Self {
+        Self {
+            switches,
+            links: BTreeMap::new(),
+            intent,
+            last_change: 1,
+            traces: BTreeMap::new(),
+            repairs: BTreeSet::new(),
+            started: Instant::now(),
+        }
+    }
+
+    /// How long it is until the links should all have been found.
+    pub(super) fn warm_up(&self) -> Duration {
+        WARM_UP.saturating_sub(self.started.elapsed())
+    }
+
+    /// Says whether the link is news.
+    pub(super) fn join(&mut self, a: End, b: End) -> bool {
+        let is_news = self.links.get(&a) != Some(&b);
+        if is_news {
+            self.links.retain(|near, far| ![a, b].contains(near) && ![a, b].contains(far));
+            self.links.extend([(a, b), (b, a)]);
+        }
+        is_news
+    }
+
+    /// A switch that the controller cannot reach forwards all the same, so its neighbour's word counts.
+    pub(super) fn is_up(&self, ends: [End; 2]) -> bool {
+        let reachable = ends.iter().filter(|end| self.switches[end.0].client.is_ok());
+        reachable
+            .map(|&(switch, port)| self.switches[switch].is_fabric(port))
+            .reduce(|a, b| a && b)
+            .unwrap_or(false)
+    }
+
+    /// The ports of a switch that lead to another one under control, each with that switch.
+    pub(super) fn neighbors(&self, switch: usize) -> impl Iterator<Item = (u8, usize)> {
+        let links = self.links.range((switch, 0)..=(switch, u8::MAX));
+        links
+            .filter(|&(&near, &far)| self.is_up([near, far]) && self.switches[far.0].client.is_ok())
+            .map(|(near, far)| (near.1, far.0))
+    }
+
+    /// How many links each switch is from this one.
+    pub(super) fn distances(&self, from: usize) -> Vec<Option<usize>> {
+        let (mut distances, mut queue) =
+            (vec![None; self.switches.len()], VecDeque::from([(from, 0)]));
+        while let Some((switch, distance)) = queue.pop_front() {
+            if distances[switch].is_none() {
+                distances[switch] = Some(distance);
+                queue.extend(self.neighbors(switch).map(|(_, next)| (next, distance + 1)));
+            }
+        }
+        distances
+    }
+
+    /// Every host, with its switch.
+    pub(super) fn hosts(&self) -> impl Iterator<Item = (usize, &HostRow)> {
+        self.switches
+            .iter()
+            .enumerate()
+            .flat_map(|(index, switch)| switch.hosts.iter().map(move |host| (index, host)))
+    }
+
+    pub(super) fn locate(&self, key: Key) -> Option<End> {
+        let mac = key.mac().to_string();
+        self.hosts()
+            .find(|(_, host)| host.mac == mac && host.key() == key)
+            .map(|(switch, host)| (switch, host.port))
+    }
+}
