@@ -7,10 +7,12 @@ mod carry;
 mod flooding;
 mod hold;
 mod lag;
+pub mod limits;
 mod link;
 mod memory;
 mod message;
 mod moves;
+mod native;
 mod networks;
 mod ports;
 mod refresh;
@@ -29,6 +31,7 @@ use arppath_common::{Datapath, DropReason, Instant, Key, MacAddr, PortId, PortSt
 
 pub use link::Neighbor;
 pub use memory::{Memory, Notice};
+pub use native::{Native, dispatch};
 pub use ports::PortConfig;
 pub use repair::RepairStats;
 pub use status::{Role, Status};
@@ -58,6 +61,22 @@ pub struct Config {
     /// Numbers the first control frame. It should exceed the numbers that earlier runs used, as the
     /// time of day in nanoseconds does.
     pub first_counter: u64,
+}
+
+impl Config {
+    /// The default timers, with no key and no controller, for a switch that has never run before.
+    pub fn new(name: &str, device_id: u64, seed: u64) -> Self {
+        let hello_interval = Duration::from_millis(100);
+        Self {
+            name: name.into(),
+            device_id,
+            hello_interval,
+            asks_controller: false,
+            secret: None,
+            seed,
+            first_counter: 0,
+        }
+    }
 }
 
 /// Something for the caller to do.

@@ -24,10 +24,20 @@ impl Network {
 
     /// Whether an interface takes redirected frames. Linux before 6.3 does not say, or care.
     pub fn takes_xdp_redirects(&self, index: u32) -> Option<bool> {
+        const NETDEV_XDP_ACT_NDO_XMIT: u64 = 4;
+        Some(self.xdp_features(index)? & NETDEV_XDP_ACT_NDO_XMIT != 0)
+    }
+
+    /// Whether its driver can run a program that redirects. Linux before 6.3 does not say.
+    pub fn has_native_xdp(&self, index: u32) -> Option<bool> {
+        const NETDEV_XDP_ACT_REDIRECT: u64 = 2;
+        Some(self.xdp_features(index)? & NETDEV_XDP_ACT_REDIRECT != 0)
+    }
+
+    fn xdp_features(&self, index: u32) -> Option<u64> {
         const NETDEV_CMD_DEV_GET: u8 = 1;
         const NETDEV_A_DEV_IFINDEX: u16 = 1;
         const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
-        const NETDEV_XDP_ACT_NDO_XMIT: u64 = 4;
 
         let socket = self.netns.run(|| Socket::new(NETLINK_GENERIC)).ok()?.ok()?;
         let name = DefaultNla::new(libc::CTRL_ATTR_FAMILY_NAME as u16, b"netdev\0".into());
@@ -41,7 +51,7 @@ impl Network {
             &index,
             NETDEV_A_DEV_XDP_FEATURES,
         )?;
-        Some(u64::from_ne_bytes(features) & NETDEV_XDP_ACT_NDO_XMIT != 0)
+        Some(u64::from_ne_bytes(features))
     }
 }
 

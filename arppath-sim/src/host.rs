@@ -9,10 +9,10 @@ use arppath_common::{Headers, MacAddr, control};
 use crate::cable::Lane;
 use crate::world::{Event, World};
 
-const ARP: u16 = 0x0806;
+pub(crate) const ARP: u16 = 0x0806;
 pub(crate) const DATA: u16 = 0x88b6;
-const ARP_REQUEST: u8 = 1;
-const ARP_REPLY: u8 = 2;
+pub(crate) const ARP_REQUEST: u8 = 1;
+pub(crate) const ARP_REPLY: u8 = 2;
 const SHORTEST_PAYLOAD: usize = Headers::REACH;
 
 /// The hosts that talk. The others only listen, which keeps large topologies quick.
@@ -64,7 +64,7 @@ pub(crate) fn serial_of(frame: &[u8]) -> Option<usize> {
     is_ours.then(|| frame.last_chunk().map(|bytes| u64::from_be_bytes(*bytes) as usize))?
 }
 
-fn arp(operation: u8, sender: MacAddr, target: MacAddr) -> Vec<u8> {
+pub(crate) fn arp(operation: u8, sender: MacAddr, target: MacAddr) -> Vec<u8> {
     [&[0, 1, 8, 0, 6, 4, 0, operation][..], &sender.octets(), &[0; 4], &target.octets()].concat()
 }
 

@@ -10,6 +10,7 @@ mod host;
 mod networks;
 mod node;
 mod sabotage;
+mod survey;
 mod world;
 
 use std::collections::BTreeMap;
@@ -19,6 +20,7 @@ use arppath_topology::Topology;
 use serde::Serialize;
 
 pub use sabotage::Sabotage;
+pub use survey::{Guest, Survey, survey};
 
 use crate::world::World;
 

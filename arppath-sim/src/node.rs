@@ -3,13 +3,14 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use arppath_common::control::{KIND_AT, kind};
 use arppath_common::networks::{Audience, Network};
 use arppath_common::{
-    Datapath, Entry, FloodOrder, Headers, Hop, Instant, MacAddr, PortId, Punt, Settings, Table,
-    Timers, Verdict, pipeline, shortcut,
+    Datapath, Entry, Headers, Hop, Instant, MacAddr, PortId, Punt, Settings, Table, Timers,
+    Verdict, pipeline, shortcut,
 };
-use arppath_control::{Action, Config, Control, Memory, PortConfig, Secret, Status, TenantHost};
+use arppath_control::{
+    Action, Config, Control, Memory, PortConfig, Secret, Status, TenantHost, dispatch,
+};
 use arppath_topology::End;
 
 use crate::cable::{Lane, Plug};
@@ -161,43 +162,25 @@ impl World<'_> {
         let Some(control) = &self.nodes[switch].control else { return };
         let tables = control.datapath();
         let now = self.coarse_now();
-        let short = shortcut(tables, &frame, port, now).map(|egress| {
-            (Verdict::Forward(egress).into(), frame.clone(), written(tables, &frame, now))
-        });
+        let short = shortcut(tables, &frame, port, now)
+            .map(|egress| (Verdict::Forward(egress), frame.clone(), written(tables, &frame, now)));
         let decided = pipeline::process(tables, &mut frame, port, now);
         let (hop, entered) = (Hop { ingress: port, now, outcome: decided }, frame.clone());
-        let outcome = if decided.egress().is_some() {
-            pipeline::depart(tables, &mut frame, hop, false)
-        } else {
-            decided
-        };
-        assert!(short.is_none_or(|short| short == (outcome, frame.clone(), written(tables, &frame, now))), "the shortcut is not the pipeline");
-        let (verdict, mut copies) = (outcome.verdict().expect("the pipeline decides"), Vec::new());
-        if verdict == Verdict::Flood {
-            pipeline::flood(tables, &mut frame, hop, |frame, audience| {
-                FloodOrder::default().flood(
-                    tables.switch(),
-                    port,
-                    audience,
-                    || self.random.u32(..),
-                    |port| copies.push((port, frame.clone())),
-                );
-            });
-        }
+        let mut copies = Vec::new();
+        let verdict = dispatch(tables, &mut frame, hop, &mut self.random, |port, frame| {
+            copies.push((port, frame.to_vec()))
+        });
+        assert!(short.is_none_or(|short| short == (verdict, frame.clone(), written(tables, &frame, now))), "the shortcut is not the pipeline");
         let has_news = tables.memory.has_notices();
         self.check_pipeline(at, &entered, verdict);
 
+        copies
+            .into_iter()
+            .for_each(|(port, frame)| self.transmit(self.nodes[switch].lane(port), frame));
         match verdict {
-            Verdict::Flood => copies
-                .into_iter()
-                .for_each(|(port, frame)| self.transmit(self.nodes[switch].lane(port), frame)),
-            Verdict::Forward(port) => self.transmit(self.nodes[switch].lane(port), frame),
-            Verdict::Reflect => {
-                frame[KIND_AT] = kind::ECHO_REPLY;
-                self.transmit(self.nodes[switch].lane(port), frame);
-            }
             Verdict::Punt(punt) => self.tell_agent(switch, Some(Input::Frame(port, punt, frame))),
             Verdict::Drop(reason) => *self.report.drops.entry(reason.name()).or_default() += 1,
+            _ => {}
         }
         if has_news {
             self.tell_agent(switch, None);

@@ -17,7 +17,7 @@ use crate::node::{Input, Node};
 use crate::{Observer, Promise, Report, Scenario, Violation};
 
 /// The clock's reading when a run starts.
-const START: Instant = Instant::from_nanos(1_000_000_000_000);
+pub(crate) const START: Instant = Instant::from_nanos(1_000_000_000_000);
 /// A fabric must have settled this long after the last fault has ended.
 const SETTLING: Duration = Duration::from_millis(1500);
 /// A frame must arrive within this long in a settled fabric.

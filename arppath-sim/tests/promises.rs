@@ -128,3 +128,13 @@ fn a_seed_repeats_to_the_byte() {
     };
     assert!(frames(7) == frames(7) && frames(7).1 != frames(8).1);
 }
+
+#[test]
+fn a_survey_counts_each_flood_and_survives_its_cut() {
+    let topology = Topology::load("ring:6").unwrap();
+    let conversations: Vec<_> = (0..20).map(|host| [(0, host), (2, host)]).collect();
+    let survey = arppath_sim::survey(&topology, &conversations, Duration::from_millis(100), 1);
+    // A flood crosses one link of a ring twice. The asker is in every table, the other on its path.
+    assert_eq!((survey.floods, survey.entries, survey.lost), (20 * 7, 20 * (6 + 3), 0));
+    assert!(survey.repair_frames > 0 && survey.repair_time < Duration::from_millis(5));
+}

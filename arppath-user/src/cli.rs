@@ -4,9 +4,9 @@ use std::io;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
-use crate::commands::{capture, clean, demo, lab, p4info, port, rule, show, sim, trace};
+use crate::commands::{capture, clean, demo, doctor, lab, p4info, port, rule, show, sim, trace};
 use crate::{agent, config, controller};
 
 /// An Ethernet switch that can be cabled in any shape, with no spanning tree.
@@ -17,9 +17,11 @@ enum Command {
     Demo(demo::Args),
     /// Run a switch in the foreground
     Run(Box<config::Args>),
+    /// Check whether this machine and some interfaces can be a switch, and say what to mend
+    Doctor(doctor::Args),
     /// Show a running switch's table, ports, neighbours or counters
     Show(show::Args),
-    /// Add or remove a port of a running switch
+    /// Add, change or remove a port of a running switch
     #[command(subcommand)]
     Port(port::Command),
     /// Add, remove, list or replace a running switch's rules
@@ -46,6 +48,7 @@ fn run(command: Command) -> Result<()> {
     match command {
         Command::Demo(args) => demo::run(&args),
         Command::Run(args) => agent::run(args.resolve()?),
+        Command::Doctor(args) => doctor::run(&args),
         Command::Show(args) => show::run(&args),
         Command::Port(command) => port::run(command),
         Command::Rule(command) => rule::run(command),
@@ -57,6 +60,12 @@ fn run(command: Command) -> Result<()> {
         Command::Lab(command) => lab::run(command),
         Command::Sim(args) => sim::run(&args),
     }
+}
+
+/// The command line, for its manuals.
+#[doc(hidden)]
+pub fn command() -> clap::Command {
+    Command::command()
 }
 
 /// Runs the command that the arguments name.

@@ -17,4 +17,4 @@ mod privileges;
 mod report;
 mod stored;
 
-pub use cli::main;
+pub use cli::{command, main};

@@ -16,8 +16,19 @@ const BPF: Capability = ("CAP_BPF", 39);
 
 /// Checks that a switch can run.
 pub(crate) fn for_switch() -> Result<()> {
-    let release = nix::sys::utsname::uname()?.release().to_string_lossy().into_owned();
-    ensure!(is_supported(&release), "Linux {release} is too old; arppath needs 6.1 or later");
+    check_kernel(&release()?).and_then(|()| check_capabilities())
+}
+
+pub(crate) fn release() -> Result<String> {
+    Ok(nix::sys::utsname::uname()?.release().to_string_lossy().into_owned())
+}
+
+pub(crate) fn check_kernel(release: &str) -> Result<()> {
+    ensure!(is_supported(release), "Linux {release} is too old; arppath needs 6.1 or later");
+    Ok(())
+}
+
+pub(crate) fn check_capabilities() -> Result<()> {
     require("a switch", &[NET_ADMIN, NET_RAW, BPF, PERFMON])
 }
 

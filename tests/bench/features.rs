@@ -34,22 +34,22 @@ fn meanwhile<T>(chore: impl Fn() + Sync, task: impl FnOnce() -> T) -> T {
 pub(crate) fn telemetry(options: &Options) {
     let mut samples = Samples::default();
     for hook in HOOKS {
-        let fabric = Fabric::named("lab", &format!("line:4 --hook {hook} --grpc"));
-        let controller = Controller::start(&fabric, "");
-        controller.await_links(&fabric);
-        let trace = || {
+        let [plain, traced] = ["plain", "traced"]
+            .map(|name| Fabric::named(name, &format!("line:4 --hook {hook} --grpc")));
+        let controller = Controller::start(&traced, "");
+        // Each call keeps the sampling on for five seconds.
+        let is_sampled = || {
             controller.call("POST /api/trace", r#"{"src": "h1", "dst": "h4"}"#).1["sampled"] == true
         };
-        let is_tagging =
-            || controller.get("/api/switches/s1")["rules"].to_string().contains("tag_packet");
-        for round in 1..=options.rounds {
-            eprintln!("tracing on {hook}, round {round} of {}", options.rounds);
-            eventually("the sampling has ended", || !is_tagging());
-            samples.add("Plain", hook_name(hook), iperf(&fabric, "h4", 2) / 1e9);
-            trace();
-            eventually("the sampling has begun", is_tagging);
-            samples.add("Traced", hook_name(hook), iperf(&fabric, "h4", 2) / 1e9);
-            assert!(trace(), "no sample came");
+        eventually("the sampling has begun", || {
+            traced.ping("h1", "h4");
+            is_sampled()
+        });
+        for round in 1..=3 * options.rounds {
+            eprintln!("tracing on {hook}, round {round} of {}", 3 * options.rounds);
+            samples.add("Plain", hook_name(hook), iperf(&plain, "h4", 1) / 1e9);
+            samples.add("Traced", hook_name(hook), iperf(&traced, "h4", 1) / 1e9);
+            assert!(is_sampled(), "no sample came");
         }
     }
     samples.add_ratio("Traced", "Plain");

@@ -1,7 +1,7 @@
 //! How long a switch takes to start, and what it takes while idle.
 
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use nix::sys::signal::Signal;
 
@@ -24,15 +24,10 @@ pub(crate) fn run(options: &Options) {
                 );
                 // Long enough for a whole sweep.
                 thread::sleep(Duration::from_millis(1500));
-                let status =
-                    fs::read_to_string(format!("/proc/{}/status", agent.child.id())).unwrap();
-                let resident = status
-                    .lines()
-                    .find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next());
                 samples.add(
                     format!("Resident with {ports} ports, MB"),
                     hook,
-                    resident.unwrap().parse::<f64>().unwrap() * 1.024e-3,
+                    agent.resident_megabytes(),
                 );
                 agent.stop(Signal::SIGTERM);
             }

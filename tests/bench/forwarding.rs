@@ -118,7 +118,18 @@ pub(crate) fn frame_rate(fabric: &Fabric) -> f64 {
 
 /// Frames that arrive each second, while one core sends these in turn as fast as it can. In the
 /// kernel, that core also runs every switch on the way.
-pub(crate) fn blast(fabric: &Fabric, [from, to]: [&str; 2], cpu: usize, frames: &[Vec<u8>]) -> f64 {
+pub(crate) fn blast(fabric: &Fabric, hosts: [&str; 2], cpu: usize, frames: &[Vec<u8>]) -> f64 {
+    send_for(fabric, hosts, cpu, frames, Duration::from_millis(300))
+}
+
+/// With no `time`, it sends each frame once.
+pub(crate) fn send_for(
+    fabric: &Fabric,
+    [from, to]: [&str; 2],
+    cpu: usize,
+    frames: &[Vec<u8>],
+    time: Duration,
+) -> f64 {
     const BATCH: usize = 64;
     let (tap, received) = (fabric.tap(from), || fabric.received(to)["eth0"]);
     let blast = || {
@@ -132,7 +143,7 @@ pub(crate) fn blast(fabric: &Fabric, [from, to]: [&str; 2], cpu: usize, frames: 
         // SAFETY: mmsghdr is plain data, for which zero is valid.
         let mut batch: [libc::mmsghdr; BATCH] = unsafe { mem::zeroed() };
         let (before, started, mut next) = (received(), Instant::now(), 0);
-        while started.elapsed() < Duration::from_millis(300) {
+        loop {
             for (message, slice) in batch.iter_mut().zip(&mut slices[next..]) {
                 (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) =
                     ((&raw mut *slice).cast(), 1);
@@ -142,6 +153,9 @@ pub(crate) fn blast(fabric: &Fabric, [from, to]: [&str; 2], cpu: usize, frames: 
             unsafe {
                 libc::sendmmsg(tap.socket.as_fd().as_raw_fd(), batch.as_mut_ptr(), BATCH as u32, 0)
             };
+            if started.elapsed() >= time && (next == 0 || !time.is_zero()) {
+                break;
+            }
         }
         (received() - before) as f64 / started.elapsed().as_secs_f64()
     };

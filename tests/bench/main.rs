@@ -5,12 +5,15 @@
 mod support;
 
 mod cable;
+mod endurance;
 mod features;
 mod footprint;
 mod forwarding;
+mod program;
 mod repair;
 mod rules;
 mod samples;
+mod scaling;
 
 use std::path::PathBuf;
 
@@ -19,11 +22,14 @@ use clap::{Parser, ValueEnum};
 #[derive(Parser)]
 #[command(name = "cargo xtask bench")]
 struct Options {
-    /// What to measure [default: everything]
+    /// What to measure [default: everything but endurance]
     sections: Vec<Section>,
     /// How many times to measure each thing
     #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: u32,
+    /// How long endurance runs
+    #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u32).range(6..=170))]
+    minutes: u32,
     #[arg(long, hide = true)]
     cable: PathBuf,
     /// Cargo passes this.
@@ -35,6 +41,14 @@ struct Options {
 enum Section {
     /// TCP, small frames and ping over 1, 4 and 8 switches
     Forwarding,
+    /// Nanoseconds in the program for each kind of frame
+    Program,
+    /// Frame rates with 100 to 1,000,000 addresses
+    Addresses,
+    /// New addresses a second, and the first ping
+    Learning,
+    /// Two flows on two cores
+    Cores,
     /// TCP through a 100 Mb/s shaper
     Shaper,
     /// Start-up time and memory
@@ -51,6 +65,8 @@ enum Section {
     Networks,
     /// A minute with every core saturated
     Overload,
+    /// Memory and descriptors over a long run
+    Endurance,
 }
 
 fn main() {
@@ -63,6 +79,12 @@ fn main() {
         match section {
             _ if !options.sections.is_empty() && !options.sections.contains(&section) => {}
             Section::Forwarding => forwarding::run(&options),
+            Section::Program => program::run(&options),
+            Section::Addresses => scaling::addresses(&options),
+            Section::Learning => scaling::learning(&options),
+            Section::Cores => scaling::cores(&options),
+            Section::Endurance if options.sections.is_empty() => {}
+            Section::Endurance => endurance::run(&options),
             Section::Shaper => forwarding::shaper(&options),
             Section::Footprint => footprint::run(&options),
             Section::Repair => repair::run(&options),

@@ -269,9 +269,9 @@ fn the_file_alone_runs_a_switch_and_show_lists_it() {
     let _agent = Agent::start("--config /run/lan.toml");
     hosts_talk();
     let expected = "\
-PORT  INTERFACE  HOOK  ROLE  STATE  HOSTS  NEIGHBOR
-   1  b          tc    auto  edge       1  -
-  12  a          tc    edge  edge       1  -
+PORT  INTERFACE  HOOK  ROLE  STATE  HOSTS  NETWORK  NEIGHBOR
+   1  b          tc    auto  edge       1  default  -
+  12  a          tc    edge  edge       1  default  -
 ";
     assert_eq!(arppath("show ports --name lan"), expected);
     assert_eq!(arppath("show table").matches("confirmed  local").count(), 2);

@@ -94,6 +94,13 @@ impl Background {
         fs::read_to_string(self.errors.path()).unwrap()
     }
 
+    pub(crate) fn resident_megabytes(&self) -> f64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let resident =
+            status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next());
+        resident.unwrap().parse::<f64>().unwrap() * 1.024e-3
+    }
+
     pub(crate) fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.child.id().cast_signed()), signal).unwrap();
     }

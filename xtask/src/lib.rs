@@ -5,9 +5,12 @@ mod digest;
 mod ebpf;
 mod fuzz;
 mod lint;
+mod ns3;
+mod package;
 mod python;
 mod setup;
 mod shell;
+mod vm;
 mod web;
 
 use anyhow::Result;
@@ -27,11 +30,14 @@ enum Task {
     },
     /// Rebuild the eBPF object from source and run every test against it
     Test {
+        /// Instead, test on Linux 6.1 and virtio-net NICs, under QEMU
+        #[arg(long)]
+        vm: bool,
         /// Passed to the test harness, such as a part of a test's name
         #[arg(allow_hyphen_values = true)]
         args: Vec<String>,
     },
-    /// Run rustfmt, clippy, ruff, mypy, Biome and tsc
+    /// Run the formatters, linters and type checkers
     Lint,
     /// Rebuild the committed eBPF object and its digest
     Ebpf,
@@ -48,6 +54,24 @@ enum Task {
         /// Only these targets
         targets: Vec<String>,
     },
+    /// Build the ns-3 module, and run one of its examples
+    Ns3 {
+        /// Such as ring
+        #[arg(long, value_name = "NAME")]
+        example: Option<String>,
+        /// Passed to the example
+        #[arg(allow_hyphen_values = true, requires = "example")]
+        args: Vec<String>,
+    },
+    /// Compare ARP-Path with a spanning tree and ECMP: spine-leaf, backbone, mesh, vl2 or scale
+    #[command(disable_help_flag = true)]
+    Experiment {
+        /// The name and any flags; try --help
+        #[arg(allow_hyphen_values = true)]
+        args: Vec<String>,
+    },
+    /// Build a .deb and a tarball
+    Package,
     /// Measure arppath beside the Linux bridge, Open vSwitch and a bare redirect
     #[command(disable_help_flag = true)]
     Bench {
@@ -64,10 +88,16 @@ pub fn run() -> Result<()> {
             setup::packages(&[setup::BUILD, setup::DEMO])?;
             cargo_with_root("run")?.args(["--release", "--bin", "arppath", "demo"]).args(args).run()
         }
-        Task::Test { args } => {
+        Task::Ns3 { example: Some(name), args } => ns3::example(&name, &args),
+        Task::Ns3 { .. } => ns3::build(&[]).map(|folder| println!("{}", folder.display())),
+        Task::Experiment { args } => ns3::experiment(&args),
+        Task::Package => package::run(),
+        Task::Test { vm: true, args } => vm::test(&args),
+        Task::Test { args, .. } => {
             setup::packages(&[setup::BUILD, setup::DEMO, setup::PEERS, setup::TEST])?;
             let objects = ebpf::build()?;
             python::CLIENTS.iter().try_for_each(|environment| environment.programs().map(drop))?;
+            ns3::build(&[])?;
             let _room = setup::NeighbourRoom::make()?;
             cargo_with_root("test")?
                 .args(["--workspace", "--no-fail-fast", "--"])

@@ -5,7 +5,7 @@ use std::process::Command;
 use anyhow::Result;
 
 use crate::shell::{Run, cargo, clean_command};
-use crate::{ebpf, python, setup, web};
+use crate::{ebpf, ns3, python, setup, web};
 
 const FUZZ: &str = ".fuzz/Cargo.toml";
 
@@ -25,7 +25,8 @@ pub(crate) fn run() -> Result<()> {
     cargo("clippy").args(["--workspace", "--all-targets", "--", "--deny", "warnings"]).run()?;
     ebpf::clippy()?;
     python()?;
-    web::lint()
+    web::lint()?;
+    ns3::lint()
 }
 
 fn python() -> Result<()> {

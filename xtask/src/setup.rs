@@ -24,8 +24,10 @@ pub(crate) const BUILD: &[Package] = &[
 
 pub(crate) const DEMO: &[Package] = &[("iperf3", "iperf3"), ("iputils-ping", "ping")];
 
+pub(crate) const IPROUTE: Package = ("iproute2", "ip");
+
 pub(crate) const PEERS: &[Package] =
-    &[("iproute2", "ip"), ("nftables", "nft"), ("openvswitch-switch", "ovs-vswitchd")];
+    &[IPROUTE, ("nftables", "nft"), ("openvswitch-switch", "ovs-vswitchd")];
 
 pub(crate) const TEST: &[Package] = &[
     ("busybox", "busybox"),

@@ -6,9 +6,10 @@ mod carrier;
 mod engine;
 mod grpc;
 mod metrics;
+mod notify;
 mod offload;
 mod ports;
-mod prepare;
+pub(crate) mod prepare;
 mod report;
 mod roster;
 mod rulebook;
@@ -74,6 +75,9 @@ async fn serve(config: Config) -> Result<()> {
         engine.run(move || {
             // A switch works on whether or not anyone reads its output.
             let _ = writeln!(io::stdout(), "{ready}");
+            if let Err(error) = notify::ready(&ready) {
+                tracing::warn!("cannot tell systemd: {error}");
+            }
         })
     })?;
     release_spare_memory();

@@ -15,7 +15,7 @@ use crate::journal::{Change, Journal, Record};
 use crate::privileges::{has_jumbo_redirect, has_tcx};
 
 /// Offloads that lose or merge frames before any hook sees them.
-const UNFIT_FOR_A_SWITCH: &[(&str, bool)] =
+pub(crate) const UNFIT_FOR_A_SWITCH: &[(&str, bool)] =
     &[("rx-lro", false), ("rx-vlan-filter", false), ("rx-vlan-stag-filter", false)];
 
 /// Offloads that take a VLAN tag to where XDP cannot see it.
@@ -40,7 +40,7 @@ pub(super) fn check_free(network: &Network, interface: &Interface) -> Result<Int
     check_unowned(network, &interface).map(|()| interface)
 }
 
-fn check_unowned(network: &Network, interface: &Interface) -> Result<()> {
+pub(crate) fn check_unowned(network: &Network, interface: &Interface) -> Result<()> {
     let Interface { name, index, .. } = interface;
     ensure!(interface.is_ethernet, "{name} is not an Ethernet interface");
     if let Some(Interface { kind, name: master, .. }) =
@@ -105,7 +105,7 @@ fn feature_change(features: &[Feature], wanted: &[(&str, bool)]) -> Option<Chang
 }
 
 /// What XDP would get wrong on this interface.
-pub(super) fn objection_to_xdp(shapers: &[(u32, String)], interface: &Interface) -> Option<String> {
+pub(crate) fn objection_to_xdp(shapers: &[(u32, String)], interface: &Interface) -> Option<String> {
     const ONE_PAGE_MTU: u32 = 3500;
     let Interface { name, index, mtu, .. } = interface;
     match shapers.iter().find(|shaper| shaper.0 == *index) {
@@ -124,29 +124,38 @@ pub(super) fn for_xdp(
     interface: &Interface,
     mend: Option<&mut Journal>,
 ) -> Result<()> {
-    let name = &interface.name;
     if let Some(objection) = objection_to_xdp(&network.shapers()?, interface) {
         warn!("{objection}; use --hook tc");
     }
-    if !interface.is_veth() {
-        return Ok(());
-    }
-    const MEND: &str = "gro on tx off txvlan off";
-    let Some(Peer { network: there, interface: peer }) = network.peer(interface)? else {
-        warn!("cannot find the peer of {name}; under XDP it needs: ethtool -K PEER {MEND}");
+    let peer = if interface.is_veth() { network.peer(interface)? } else { None };
+    let (Some(journal), Some(Peer { network: there, interface: peer })) = (mend, peer) else {
+        unfit_peer(network, interface)?.inspect(|complaint| warn!("{complaint}"));
         return Ok(());
     };
-    let features = there.features(&peer.name)?;
-    if let Some(journal) = mend {
-        let changes = feature_change(&features, Feature::XDP_PEER).into_iter().collect();
-        let mut record = Record::new(port.get(), &there, &peer, changes);
-        record.is_peer = true;
-        journal.apply(record, &there, &peer)?;
-        if network.takes_xdp_redirects(interface.index) == Some(false) {
-            there.restart_gro(&peer)?;
-        }
-        return Ok(());
+    let changes =
+        feature_change(&there.features(&peer.name)?, Feature::XDP_PEER).into_iter().collect();
+    let mut record = Record::new(port.get(), &there, &peer, changes);
+    record.is_peer = true;
+    journal.apply(record, &there, &peer)?;
+    if network.takes_xdp_redirects(interface.index) == Some(false) {
+        there.restart_gro(&peer)?;
     }
+    Ok(())
+}
+
+/// What is wrong with a veth's peer under XDP, and the mend.
+pub(crate) fn unfit_peer(network: &Network, interface: &Interface) -> Result<Option<String>> {
+    const MEND: &str = "gro on tx off txvlan off";
+    let name = &interface.name;
+    if !interface.is_veth() {
+        return Ok(None);
+    }
+    let Some(Peer { network: there, interface: peer }) = network.peer(interface)? else {
+        return Ok(Some(format!(
+            "cannot find the peer of {name}; under XDP it needs: ethtool -K PEER {MEND}"
+        )));
+    };
+    let features = there.features(&peer.name)?;
     let has = |name| features.iter().any(|feature| feature.name == name && feature.is_active);
     let ethtool = format!("{}ethtool -K {}", there.netns().shell_prefix(), peer.name);
     let mend = if !has("rx-gro") || has("tx-checksum-ip-generic") {
@@ -154,10 +163,9 @@ pub(super) fn for_xdp(
     } else if network.takes_xdp_redirects(interface.index) == Some(false) {
         format!("{ethtool} gro off; {ethtool} {MEND}")
     } else {
-        return Ok(());
+        return Ok(None);
     };
-    warn!(
+    Ok(Some(format!(
         "the peer of {name} will lose frames under XDP; use --prepare-peers or --hook tc, or once the peer is up, run: {mend}"
-    );
-    Ok(())
+    )))
 }

@@ -3,6 +3,7 @@
 pub(crate) mod capture;
 pub(crate) mod clean;
 pub(crate) mod demo;
+pub(crate) mod doctor;
 pub(crate) mod lab;
 mod output;
 pub(crate) mod p4info;

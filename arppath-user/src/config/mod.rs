@@ -13,6 +13,7 @@ use anyhow::{Result, anyhow, ensure};
 use arppath_common::networks::VirtualMac;
 use arppath_common::{Settings, Timers};
 use arppath_control::Secret;
+use arppath_control::limits::{HELLO_INTERVAL_MS, LEARN_TIME_MS, LOCK_TIME_MS, TABLE_SIZE};
 use arppath_grpc::Tls;
 use arppath_rules::{Rules, Script};
 use arppath_topology::text;
@@ -25,13 +26,12 @@ pub(crate) use self::files::{read_rules, read_tls};
 pub(crate) use self::ports::{FloodRate, MaxHosts, NetworkFlags, PortSpec, Ports};
 pub(crate) use self::values::{Address, HookChoice, Name, Number, PortNumber, Repair, Role, Time};
 
-const MAX_TABLE_SIZE: u64 = 1 << 24;
+const MAX_TABLE_SIZE: u64 = *TABLE_SIZE.end();
 const MAX_FILE_SIZE: u64 = 1 << 20;
-const WEEK_MS: u64 = 7 * 24 * 3600 * 1000;
 
-pub(crate) type LockTime = Time<50, 60_000>;
-pub(crate) type LearnTime = Time<50, WEEK_MS>;
-pub(crate) type HelloInterval = Time<5, 60_000>;
+pub(crate) type LockTime = Time<{ *LOCK_TIME_MS.start() }, { *LOCK_TIME_MS.end() }>;
+pub(crate) type LearnTime = Time<{ *LEARN_TIME_MS.start() }, { *LEARN_TIME_MS.end() }>;
+pub(crate) type HelloInterval = Time<{ *HELLO_INTERVAL_MS.start() }, { *HELLO_INTERVAL_MS.end() }>;
 
 /// The flags of `arppath run`, which are also the keys of the file.
 #[derive(Debug, Default, clap::Args, Deserialize)]

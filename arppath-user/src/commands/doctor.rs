@@ -1,0 +1,208 @@
+//! `arppath doctor`. It changes nothing.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use arppath_common::{Settings, Timers};
+use arppath_net::{Interface, Network};
+use serde::Serialize;
+
+use super::output::{self, row};
+use crate::agent::prepare;
+use crate::config::DEFAULT_PIN_DIR;
+use crate::dataplane::{Dataplane, Hook, Pins};
+use crate::journal::Journal;
+use crate::privileges;
+
+/// Control frames need this much.
+const LEAST_MTU: u32 = 1280;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The interfaces that are to be ports of one switch
+    #[arg(value_name = "IFACE")]
+    interfaces: Vec<String>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    subject: String,
+    check: &'static str,
+    status: &'static str,
+    /// With the mend, unless all is well.
+    detail: String,
+}
+
+enum Verdict {
+    Ok(String),
+    /// A switch runs, but something may not work.
+    Warn(String),
+    Fail(String),
+}
+
+impl Verdict {
+    fn of(outcome: Result<()>, if_ok: impl Into<String>, otherwise: fn(String) -> Self) -> Self {
+        outcome.map_or_else(|error| otherwise(format!("{error:#}")), |()| Self::Ok(if_ok.into()))
+    }
+
+    fn about(self, subject: &str, check: &'static str) -> Finding {
+        let (status, detail) = match self {
+            Self::Ok(detail) => ("ok", detail),
+            Self::Warn(detail) => ("warn", detail),
+            Self::Fail(detail) => ("fail", detail),
+        };
+        Finding { subject: subject.into(), check, status, detail }
+    }
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    let mut findings = Vec::from_iter(
+        machine()?.into_iter().map(|(check, verdict)| verdict.about("machine", check)),
+    );
+    let network = Network::current()?;
+    let found: Vec<_> = args.interfaces.iter().map(|name| network.get(name)).collect();
+    let mtu = found
+        .iter()
+        .flatten()
+        .filter(|it| it.is_ethernet)
+        .map(|it| it.mtu)
+        .fold(LEAST_MTU, u32::max);
+    for (name, interface) in args.interfaces.iter().zip(found) {
+        let verdicts = match interface {
+            Ok(interface) => port(&network, &interface, mtu)?,
+            Err(error) => {
+                vec![("owner", Verdict::Fail(format!("{error}; list them with: ip link")))]
+            }
+        };
+        findings.extend(verdicts.into_iter().map(|(check, verdict)| verdict.about(name, check)));
+    }
+    if args.json {
+        output::json(&findings)?;
+    } else {
+        output::table(
+            ["SUBJECT", "CHECK", "STATUS", "DETAIL"],
+            findings.iter().map(|it| row![it.subject, it.check, it.status, it.detail]),
+        )?;
+    }
+    ensure!(
+        findings.iter().all(|it| it.status != "fail"),
+        "a switch cannot run until each failure is mended"
+    );
+    Ok(())
+}
+
+fn machine() -> Result<Vec<(&'static str, Verdict)>> {
+    let (release, privileges) = (privileges::release()?, privileges::check_capabilities());
+    let may_load = privileges.is_ok();
+    let mut verdicts = vec![
+        (
+            "kernel",
+            Verdict::of(
+                privileges::check_kernel(&release),
+                format!("Linux {release}"),
+                Verdict::Fail,
+            ),
+        ),
+        ("privileges", Verdict::of(privileges, "enough for a switch", Verdict::Fail)),
+    ];
+    if may_load {
+        let timers = Timers::new(Default::default(), Default::default());
+        let settings = Settings { timers, table_size: 1, link_local_mask: 0, is_proxy: false };
+        let loaded = [Hook::Xdp, Hook::Tc]
+            .into_iter()
+            .try_for_each(|hook| Dataplane::load(hook, &settings, false, None).map(drop));
+        verdicts.push((
+            "programs",
+            Verdict::of(loaded, "the kernel accepts both hooks' programs", Verdict::Fail),
+        ));
+        verdicts.push((
+            "pinning",
+            Verdict::of(
+                Pins::check_filesystem(Path::new(DEFAULT_PIN_DIR)),
+                "--pin has its BPF filesystem",
+                Verdict::Warn,
+            ),
+        ));
+    }
+    Ok(verdicts)
+}
+
+fn port(
+    network: &Network,
+    interface: &Interface,
+    wanted_mtu: u32,
+) -> Result<Vec<(&'static str, Verdict)>> {
+    let Interface { name, mtu, .. } = interface;
+    let owner = match Journal::owner_of(network, interface) {
+        Some(owner) => Verdict::Warn(format!(
+            "it is a port of the switch {owner}; if that has ended, run: arppath clean --name {owner}"
+        )),
+        None => Verdict::of(prepare::check_unowned(network, interface), "none", Verdict::Fail),
+    };
+    if !interface.is_ethernet {
+        return Ok(vec![("owner", owner)]);
+    }
+    let mtu = if *mtu < wanted_mtu {
+        Verdict::Warn(format!(
+            "{mtu} loses frames that a switch needs to send; run: ip link set {name} mtu {wanted_mtu}"
+        ))
+    } else {
+        Verdict::Ok(mtu.to_string())
+    };
+    let link = match (interface.is_up, interface.has_carrier) {
+        (false, _) => Verdict::Ok("down, and a switch sets it up".into()),
+        (true, false) => Verdict::Warn("no carrier; plug in its cable, or set its peer up".into()),
+        (true, true) => Verdict::Ok("up".into()),
+    };
+    Ok(vec![
+        ("owner", owner),
+        ("driver", driver(network, interface)?),
+        ("offloads", offloads(network, interface)?),
+        ("mtu", mtu),
+        ("link", link),
+    ])
+}
+
+fn driver(network: &Network, interface: &Interface) -> Result<Verdict> {
+    let link = Path::new("/sys/class/net").join(&interface.name).join("device/driver").read_link();
+    let name = link
+        .ok()
+        .and_then(|it| Some(it.file_name()?.to_str()?.to_owned()))
+        .unwrap_or(interface.kind.clone());
+    Ok(
+        match (
+            prepare::objection_to_xdp(&network.shapers()?, interface),
+            network.has_native_xdp(interface.index),
+        ) {
+            (Some(objection), _) => {
+                Verdict::Warn(format!("{objection}; use --hook tc, as auto does"))
+            }
+            _ if interface.is_veth() => Verdict::Ok("veth, for which auto picks tc".into()),
+            (_, Some(true)) => Verdict::Ok(format!("{name}, with native XDP")),
+            (_, Some(false)) => {
+                Verdict::Warn(format!("{name} has no native XDP; use --hook tc, as auto does"))
+            }
+            (_, None) => Verdict::Ok(format!("{name}; auto tries XDP, and falls back to tc")),
+        },
+    )
+}
+
+fn offloads(network: &Network, interface: &Interface) -> Result<Verdict> {
+    let features = network.features(&interface.name)?;
+    let is_stuck = |it: &&arppath_net::Feature| {
+        it.is_active && !it.is_changeable && prepare::UNFIT_FOR_A_SWITCH.contains(&(it.name, false))
+    };
+    if let Some(feature) = features.iter().find(is_stuck) {
+        return Ok(Verdict::Warn(format!(
+            "{} cannot be turned off, and may lose or merge frames; check that VLAN tags pass",
+            feature.name
+        )));
+    }
+    Ok(prepare::unfit_peer(network, interface)?.map_or_else(
+        || Verdict::Ok("a switch sets what it needs, and restores it".into()),
+        Verdict::Warn,
+    ))
+}
