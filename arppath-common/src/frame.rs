@@ -2,7 +2,6 @@
 
 use core::ops::Range;
 
-use crate::telemetry::APT;
 use crate::{DropReason, MacAddr};
 
 pub(crate) const DST: usize = 0;
@@ -25,7 +24,7 @@ const ARP_OPERATION: usize = 6;
 const ARP_REPLY: u16 = 2;
 pub(crate) const IPV4_LEN: usize = 20;
 pub(crate) const IPV6_LEN: usize = 40;
-const IPV6_NEXT_HEADER: usize = 6;
+pub(crate) const IPV6_NEXT_HEADER: usize = 6;
 pub(crate) const ICMPV6: u8 = 58;
 const NEIGHBOR_ADVERTISEMENT: u8 = 136;
 
@@ -147,25 +146,7 @@ impl Headers {
         Ok(headers)
     }
 
-    /// The headers of a sound unicast with at most one tag, which cannot be a reply or telemetry.
-    pub(crate) fn of_plain_unicast(frame: &impl Frame) -> Option<Self> {
-        let mut headers = Self::ethernet(frame)?;
-        if headers.ethertype == C_TAG {
-            headers.ethertype = frame.u16_at(HEADER_LEN + 2)?;
-            headers.payload += TAG_LEN;
-        }
-        let is_plain = match headers.ethertype {
-            ARP | C_TAG | S_TAG | APT => false,
-            IPV6 => frame.u16_at(headers.payload + IPV6_NEXT_HEADER)? >> 8 != u16::from(ICMPV6),
-            _ => true,
-        };
-        let is_sound = frame.size() >= headers.payload + IPV6_LEN
-            && headers.src.is_host()
-            && headers.dst.is_host();
-        (is_plain && is_sound).then_some(headers)
-    }
-
-    fn ethernet(frame: &impl Frame) -> Option<Self> {
+    pub(crate) fn ethernet(frame: &impl Frame) -> Option<Self> {
         // The source's eight bytes end with the EtherType, so two reads do.
         let (src, dst) = (frame.u64_at(SRC)?, frame.u64_at(DST)?);
         let [dst_mac, src_mac] = [dst, src].map(|bits| MacAddr::from_bits(bits >> 16));

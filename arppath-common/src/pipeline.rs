@@ -1,6 +1,6 @@
 //! The path of one frame through the switch.
 
-use crate::frame::{ETHERTYPE, IPV4};
+use crate::frame::{ARP, C_TAG, ETHERTYPE, IPV6, S_TAG};
 use crate::networks::{Audience, Network};
 use crate::pass::Pass;
 use crate::{
@@ -42,7 +42,8 @@ pub fn process_again(
 
 fn finish(datapath: &impl Datapath, frame: &mut impl FrameMut, mut hop: Hop) -> Outcome {
     hop.outcome = datapath.run(Stage::Decide, frame, hop);
-    if hop.outcome.is_drop() || frame.u16_at(ETHERTYPE) == Some(IPV4) {
+    if hop.outcome.is_drop() || !matches!(frame.u16_at(ETHERTYPE), Some(ARP | IPV6 | C_TAG | S_TAG))
+    {
         return hop.outcome;
     }
     datapath.run(Stage::Resolve, frame, hop)

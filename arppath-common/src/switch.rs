@@ -38,7 +38,7 @@ pub struct Switch {
     pub(crate) hash_seed: Word,
     pub(crate) rules: Word,
     has_claims: Word,
-    pub(crate) highest_port: Word,
+    pub(crate) changes: Word,
     capturing: Word,
     /// Always zero, which the verifier cannot know.
     pub(crate) zero: Word,
@@ -57,7 +57,8 @@ pub struct Switch {
     pub device_id: Word,
     pub(crate) link_local_mask: Word,
     is_proxy: Word,
-    _spare: [Word; 6],
+    pub(crate) highest_port: Word,
+    _spare: [Word; 5],
     /// The likely port for each `ifindex % PORT_HINTS`, a byte each. So small, they share a page
     /// with the fields above and the first ports.
     port_hints: [Word; PORT_HINTS / 8],
@@ -165,6 +166,12 @@ impl Switch {
     /// Starts or stops the copies.
     pub fn set_capturing(&self, capturing: bool) {
         self.capturing.set(capturing.into());
+        self.note_change();
+    }
+
+    /// Ends every [`Memo`](crate::Memo). Call it after a change that may send a frame elsewhere.
+    pub fn note_change(&self) {
+        self.changes.add(1);
     }
 
     /// The port's shared state.
@@ -187,14 +194,10 @@ impl Switch {
 
     /// The port that an interface is tied to.
     pub fn port_of(&self, ifindex: u32) -> Option<PortId> {
-        self.hinted_port(ifindex).or_else(|| self.search_ports(ifindex))
-    }
-
-    /// Like [`port_of`](Self::port_of), but it misses an interface that shares its hint with another.
-    pub fn hinted_port(&self, ifindex: u32) -> Option<PortId> {
         let (hints, shift) = self.hint(ifindex);
         PortId::new((hints.get() >> shift) as u8)
             .filter(|&port| self.port(port).ifindex() == ifindex)
+            .or_else(|| self.search_ports(ifindex))
     }
 
     fn search_ports(&self, ifindex: u32) -> Option<PortId> {

@@ -224,6 +224,10 @@ impl<'a, D: Datapath> Table<'a, D> {
         if replaced {
             self.count_host(old, -1);
             self.count_host(new, 1);
+            if old.port().is_some() && (old.port(), old.is_local()) != (new.port(), new.is_local())
+            {
+                self.datapath.switch().note_change();
+            }
         }
         replaced
     }

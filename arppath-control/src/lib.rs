@@ -251,6 +251,7 @@ impl<D: Datapath> Control<D> {
         self.tick_sweep();
         self.tick_refresh();
         self.tick_flooding();
+        self.datapath.switch().note_change();
     }
 
     /// When [`tick`](Self::tick) is next due.

@@ -99,6 +99,7 @@ impl<D: Datapath> Control<D> {
         let session = link.neighbor.as_ref().map(|neighbor| (neighbor.id, neighbor.nonce));
         let result = event(link);
         link.save(shared);
+        self.datapath.switch().note_change();
         let (status, due, ack) = (link.status, mem::take(&mut link.due), link.ack());
 
         let echo = link.gauge.echo(self.now);

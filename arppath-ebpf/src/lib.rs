@@ -13,10 +13,10 @@ mod xdp;
 
 use arppath_common::control::{KIND_AT, kind};
 use arppath_common::{
-    Counters, Datapath, DropReason, FrameMut, Hop, Instant, Outcome, PortId, Verdict, pipeline,
-    shortcut, telemetry,
+    Counters, Datapath, DropReason, FrameMut, Hop, Instant, Memo, Outcome, PortId, Verdict,
+    pipeline, telemetry,
 };
-use aya_ebpf::helpers::bpf_ktime_get_coarse_ns;
+use aya_ebpf::helpers::{bpf_jiffies64, bpf_ktime_get_coarse_ns};
 use aya_log_ebpf::debug;
 use aya_log_ebpf::macro_support::{Level, level_enabled};
 
@@ -41,7 +41,7 @@ impl<'a, H: Hook> Arrival<'a, H> {
     }
 
     /// Runs the pipeline, has the hook carry out the verdict, and keeps the books.
-    fn run(mut self) -> H::Action {
+    fn run(mut self, memo: Option<&mut Memo>) -> H::Action {
         let (switch, mut frame) = (self.maps.switch(), self.hook.whole());
         let is_timed = telemetry::may_concern(switch, &frame);
         let arrived = if is_timed { self.maps.clock(self.now) } else { self.now };
@@ -59,11 +59,18 @@ impl<'a, H: Hook> Arrival<'a, H> {
             decided.0
         );
         let hop = Hop { ingress: self.ingress, now: arrived, outcome: decided };
+        let memo = memo.filter(|memo| {
+            !level_enabled(Level::Debug)
+                && memo.may_keep(switch, &frame, Hop { now: self.now, ..hop })
+        });
         let outcome = if decided.egress().is_some() {
             pipeline::depart(&self.maps, &mut frame, hop, is_timed)
         } else {
             decided
         };
+        if let (Some(memo), Some(egress)) = (memo, outcome.egress()) {
+            memo.keep(&frame, self.ingress, egress);
+        }
         self.execute(outcome).unwrap_or_else(|reason| {
             self.counters.dropped(self.ingress, self.len, reason);
             if self.maps.switch().is_capturing() && !decided.is_drop() {
@@ -95,25 +102,30 @@ impl<'a, H: Hook> Arrival<'a, H> {
 
 /// Handles a frame at either hook.
 fn handle<H: Hook>(hook: &H) -> H::Action {
-    take_shortcut(hook).unwrap_or_else(|| {
+    let (Some(maps), Some(memos), Some(counters)) =
+        (Maps::get(hook), maps::memos(), maps::counters())
+    else {
+        return H::DROP;
+    };
+    let (switch, len) = (maps.switch(), hook.len());
+    let head = hook.head(len);
+    // SAFETY: the helper has no preconditions. The verifier makes it one load.
+    let memo = memos.open(switch, &head, hook.ifindex(), unsafe { bpf_jiffies64() });
+    let Some((memo, [ingress, egress])) =
+        memo.as_deref().and_then(|memo| Some((memo, memo.ports(&head)?)))
+    else {
         core::hint::cold_path();
-        Arrival::new(hook).map_or(H::DROP, Arrival::run)
-    })
-}
-
-fn take_shortcut<H: Hook>(hook: &H) -> Option<H::Action> {
-    let (now, len, maps) = (now(), hook.len(), Maps::get(hook)?);
-    let switch = maps.switch();
-    if switch.is_capturing() || level_enabled(Level::Debug) {
-        return None;
-    }
-    let ingress = switch.hinted_port(hook.ifindex())?;
-    let egress = shortcut(&maps, &hook.head(len), ingress, now)?;
-    let counters = maps::counters()?;
-    let action = H::redirect(switch, egress).ok()?;
+        return Arrival::new(hook).map_or(H::DROP, |arrival| arrival.run(memo));
+    };
     counters.received(ingress, len);
-    counters.sent(egress, len);
-    Some(action)
+    let edited =
+        if memo.has_edits() { memo.edit(&mut hook.whole()).map(|()| hook.len()) } else { Ok(len) };
+    let sent =
+        edited.and_then(|len| H::redirect(switch, egress).inspect(|_| counters.sent(egress, len)));
+    sent.unwrap_or_else(|reason| {
+        counters.dropped(ingress, len, reason);
+        H::DROP
+    })
 }
 
 /// The coarse clock is a few milliseconds behind, and much cheaper to read than the fine one.

@@ -6,9 +6,9 @@ use arppath_common::rules::{RuleMemory, Scratch};
 use arppath_common::telemetry::Sample;
 use arppath_common::{
     BindingBucket, Bucket, Counters, Datapath, FloodOrder, Frame, FrameMut, Hop, Instant, Key,
-    MacAddr, Outcome, PortId, Refusal, Sighting, Stage, Switch,
+    MacAddr, Memos, Outcome, PortId, Refusal, Sighting, Stage, Switch,
 };
-use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, bpf_timer};
 use aya_ebpf::btf_maps::{self, ArrayOfMaps};
 use aya_ebpf::helpers::bpf_ktime_get_ns;
 use aya_ebpf::macros::{btf_map, map};
@@ -40,6 +40,9 @@ static RULES: ArrayOfMaps<btf_maps::Array<RuleWords, 1, { BPF_F_MMAPABLE as usiz
 static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]
+static MEMOS: PerCpuArray<Memos> = PerCpuArray::with_max_entries(1, 0);
+
+#[map]
 static FLOOD_ORDER: PerCpuArray<FloodOrder> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]
@@ -52,6 +55,15 @@ pub static CONTROL_RING: RingBuf = RingBuf::with_byte_size(1 << 19, 0);
 /// Hosts' frames that wait for the agent, and notices of new hosts.
 #[map]
 pub static DATA_RING: RingBuf = RingBuf::with_byte_size(ring::DATA_RING_LEN, 0);
+
+#[repr(C)]
+pub struct Alarm {
+    pub timer: bpf_timer,
+}
+
+/// Wakes the reader of `DATA_RING`.
+#[btf_map]
+pub static ALARM: btf_maps::Array<Alarm, 1> = btf_maps::Array::new();
 
 #[map]
 pub static CAPTURE_RING: RingBuf = RingBuf::with_byte_size(1 << 21, 0);
@@ -150,4 +162,9 @@ pub fn counters<'a>() -> Option<&'a mut Counters> {
 pub fn flood_order<'a>() -> Option<&'a mut FloodOrder> {
     // SAFETY: as in `counters`.
     FLOOD_ORDER.get_ptr_mut(0).map(|order| unsafe { &mut *order })
+}
+
+pub fn memos<'a>() -> Option<&'a mut Memos> {
+    // SAFETY: as in `counters`.
+    MEMOS.get_ptr_mut(0).map(|memos| unsafe { &mut *memos })
 }

@@ -1,16 +1,20 @@
 //! Records for the agent, in ring buffers.
 
+use core::ffi::c_void;
+
 use arppath_common::layout::{MAX_PUNT_LEN, Record};
 use arppath_common::telemetry::{SAMPLE_LEN, Sample};
 use arppath_common::verifier::opaque;
 use arppath_common::{DropReason, Key, Outcome, PortId, Punt, Verdict};
-use aya_ebpf::bindings::BPF_RB_AVAIL_DATA;
-use aya_ebpf::helpers::bpf_ktime_get_ns;
+use aya_ebpf::bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
+use aya_ebpf::helpers::{
+    bpf_ktime_get_ns, bpf_timer_init, bpf_timer_set_callback, bpf_timer_start,
+};
 use aya_ebpf::maps::RingBuf;
 
 use crate::Arrival;
 use crate::context::Hook;
-use crate::maps::{CAPTURE_RING, CONTROL_RING, DATA_RING};
+use crate::maps::{ALARM, Alarm, CAPTURE_RING, CONTROL_RING, DATA_RING};
 
 pub const DATA_RING_LEN: u32 = 1 << 20;
 
@@ -60,11 +64,32 @@ pub fn capture(arrival: &Arrival<impl Hook>, outcome: Outcome) {
     arrival.hook.push(CAPTURE.into(), arrival.ingress.get().into(), outcome.0.into(), 0);
 }
 
+/// The agent is woken a moment later, or it would take the CPU in the middle of the host's first
+/// exchange, which needs nothing from it.
 pub fn new_host(key: Key) {
+    let is_first = DATA_RING.query(BPF_RB_AVAIL_DATA.into()) == 0;
     if let Some(mut entry) = DATA_RING.reserve::<Record>(0) {
         entry.write(Record { detail: key.bits(), ..Record::default() });
-        entry.submit(0);
+        entry.submit(if is_first && wake_soon() { BPF_RB_NO_WAKEUP.into() } else { 0 });
     }
+}
+
+fn wake_soon() -> bool {
+    const DELAY_NANOS: u64 = 1_000_000;
+    const CLOCK_MONOTONIC: u64 = 1;
+    extern "C" fn wake(_map: *mut c_void, _key: *mut u32, _alarm: *mut Alarm) -> i64 {
+        if let Some(entry) = DATA_RING.reserve::<u64>(0) {
+            entry.discard(BPF_RB_FORCE_WAKEUP.into());
+        }
+        0
+    }
+    // SAFETY: the timer is in the map that is named. Setting it up again fails, and does no harm.
+    ALARM.get_ptr_mut(0).is_some_and(|alarm| unsafe {
+        let timer = &raw mut (*alarm).timer;
+        bpf_timer_init(timer, (&raw const ALARM).cast_mut().cast(), CLOCK_MONOTONIC);
+        bpf_timer_set_callback(timer, wake as *mut c_void) == 0
+            && bpf_timer_start(timer, DELAY_NANOS, 0) == 0
+    })
 }
 
 #[repr(C)]

@@ -175,7 +175,7 @@ impl World<'_> {
             6 => (
                 Deed::Unicast { target, len: 0 },
                 self.random.u32(5..60),
-                millis(self.random.u64(1..60)),
+                millis(self.random.u64(1..60)) / self.random.choice([1, 1, 30])?,
             ),
             _ => (
                 Deed::Unicast { target, len: self.random.choice([0, 0, 1492, 8992])? },

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use arppath_common::networks::{Audience, Network};
 use arppath_common::{
-    Datapath, Entry, Headers, Hop, Instant, MacAddr, PortId, Punt, Settings, Table, Timers,
-    Verdict, pipeline, shortcut,
+    Datapath, Entry, Headers, Hop, Instant, MacAddr, Memos, PortId, Punt, Settings, Table, Timers,
+    Verdict, pipeline,
 };
 use arppath_control::{
     Action, Config, Control, Memory, PortConfig, Secret, Status, TenantHost, dispatch,
@@ -35,6 +35,7 @@ pub(crate) enum Input {
 pub(crate) struct Node {
     /// Absent while the switch is dead.
     pub(crate) control: Option<Control<Tables>>,
+    memos: Option<Box<Memos>>,
     /// What each port sends on, from port 1.
     pub(crate) lanes: Vec<Lane>,
     /// What outlives a restart.
@@ -76,7 +77,7 @@ impl World<'_> {
         };
         let mut control = Control::new(tables, config, self.now);
         control.restore(self.nodes[switch].stored.clone());
-        self.nodes[switch].control = Some(control);
+        (self.nodes[switch].control, self.nodes[switch].memos) = (Some(control), None);
         for port in PortId::all().take(self.nodes[switch].lanes.len()) {
             self.add_port(End { switch, port });
         }
@@ -159,18 +160,34 @@ impl World<'_> {
 
     pub(crate) fn switch_receives(&mut self, at: End, mut frame: Vec<u8>) {
         let End { switch, port } = at;
-        let Some(control) = &self.nodes[switch].control else { return };
-        let tables = control.datapath();
-        let now = self.coarse_now();
-        let short = shortcut(tables, &frame, port, now)
-            .map(|egress| (Verdict::Forward(egress), frame.clone(), written(tables, &frame, now)));
+        let (now, node) = (self.coarse_now(), &mut self.nodes[switch]);
+        let Some(tables) = node.control.as_ref().map(Control::datapath) else { return };
+        let memos = node.memos.get_or_insert_default();
+        let memo = memos.open(tables.switch(), &frame, port.get().into(), now.nanos());
+        let recalled = memo.as_ref().and_then(|memo| {
+            let ([_, egress], mut edited) = (memo.ports(&frame)?, frame.clone());
+            memo.edit(&mut edited)
+                .ok()
+                .map(|()| (Verdict::Forward(egress), edited, written(tables, &frame, now)))
+        });
+        let arrived = recalled.as_ref().map(|_| frame.clone());
         let decided = pipeline::process(tables, &mut frame, port, now);
         let (hop, entered) = (Hop { ingress: port, now, outcome: decided }, frame.clone());
-        let mut copies = Vec::new();
+        let (memo, mut copies) =
+            (memo.filter(|memo| memo.may_keep(tables.switch(), &frame, hop)), Vec::new());
         let verdict = dispatch(tables, &mut frame, hop, &mut self.random, |port, frame| {
             copies.push((port, frame.to_vec()))
         });
-        assert!(short.is_none_or(|short| short == (verdict, frame.clone(), written(tables, &frame, now))), "the shortcut is not the pipeline");
+        if let (Some(memo), Verdict::Forward(egress)) = (memo, verdict) {
+            memo.keep(&frame, port, egress);
+        }
+        if let Some(arrived) = arrived {
+            assert_eq!(
+                recalled,
+                Some((verdict, frame.clone(), written(tables, &arrived, now))),
+                "a memo is not the pipeline"
+            );
+        }
         let has_news = tables.memory.has_notices();
         self.check_pipeline(at, &entered, verdict);
 

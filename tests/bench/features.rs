@@ -105,6 +105,9 @@ pub(crate) fn centralised_repair(options: &Options) {
         let fabric =
             Fabric::named("lab", &format!("ring:8 --hook {hook} --grpc -- --repair {repair}"));
         let (controller, mut fallbacks) = (Controller::start(&fabric, ""), 0);
+        fabric.ping("h1", "h5");
+        // It returns once the controller knows both hosts.
+        controller.call("POST /api/trace", r#"{"src": "h1", "dst": "h5"}"#);
         let (tap, frame) = (fabric.tap("h1"), numbered(fabric.mac("h5"), fabric.mac("h1"), 0));
         for (round, load) in
             (0..options.rounds as usize).flat_map(|round| [0, 10, 50].map(|load| (round, load)))

@@ -32,22 +32,60 @@ pub(crate) fn arppath_on(hook: Hook, flags: &str) -> Switching {
     }
 }
 
+/// Each kind of switch in a line of its own. The second result keeps the cables attached.
+fn contestants(
+    options: &Options,
+    switches: usize,
+    with_ovs: bool,
+) -> (Vec<(&'static str, Fabric)>, [aya::Ebpf; 2]) {
+    let kinds = [
+        ("arppath tc", arppath_on(Hook::Tc, "")),
+        ("Linux bridge", Switching::Bridge { spanning_tree: false }),
+        ("cable tc", Switching::Bare { xdp: false }),
+        ("arppath XDP", arppath_on(Hook::Xdp, "")),
+        ("cable XDP", Switching::Bare { xdp: true }),
+    ];
+    let kinds = kinds
+        .into_iter()
+        .chain(with_ovs.then_some(("Open vSwitch", Switching::Ovs { spanning_tree: false })));
+    let all: Vec<_> = kinds
+        .map(|(name, switching)| {
+            (name, Fabric::custom(&name.replace(' ', "-"), &line(switches, ""), &switching))
+        })
+        .collect();
+    let cables = [(2, Hook::Tc), (4, Hook::Xdp)]
+        .map(|(at, hook)| cable::attach(&all[at].1, hook, &options.cable).unwrap());
+    (all, cables)
+}
+
+fn print_with_ratios(mut samples: Samples, title: &str) {
+    for (ours, cable) in [("arppath tc", "cable tc"), ("arppath XDP", "cable XDP")] {
+        samples.add_ratio(ours, "Linux bridge");
+        samples.add_ratio(ours, cable);
+    }
+    samples.print(title);
+}
+
+/// Many short turns, which the machine's noise disturbs less than a few long ones.
+pub(crate) fn frames(options: &Options) {
+    let ((contestants, _cables), mut samples) =
+        (contestants(options, 8, false), Samples::default());
+    for (name, fabric) in (0..10 * options.rounds).flat_map(|_| &contestants) {
+        fabric.ping("h1", "h2");
+        let frame = numbered(fabric.mac("h2"), fabric.mac("h1"), 0);
+        samples.add(
+            name,
+            "8 switches",
+            send_for(fabric, ["h1", "h2"], 0, &[frame], Duration::from_millis(60)) / 1e3,
+        );
+    }
+    print_with_ratios(samples, "64-byte frames, thousands a second");
+}
+
 pub(crate) fn run(options: &Options) {
     let [mut tcp, mut frames, mut latency] = <[Samples; 3]>::default();
     for switches in [1, 4, 8] {
-        let build = |name: &'static str, switching| {
-            (name, Fabric::custom(&name.replace(' ', "-"), &line(switches, ""), &switching))
-        };
-        let contestants = [
-            build("arppath tc", arppath_on(Hook::Tc, "")),
-            build("Linux bridge", Switching::Bridge { spanning_tree: false }),
-            build("cable tc", Switching::Bare { xdp: false }),
-            build("arppath XDP", arppath_on(Hook::Xdp, "")),
-            build("cable XDP", Switching::Bare { xdp: true }),
-            build("Open vSwitch", Switching::Ovs { spanning_tree: false }),
-        ];
-        let _cables = [(2, Hook::Tc), (4, Hook::Xdp)]
-            .map(|(at, hook)| cable::attach(&contestants[at].1, hook, &options.cable).unwrap());
+        let (contestants, _cables) = contestants(options, switches, true);
         let column = format!("{switches} switch{}", if switches == 1 { "" } else { "es" });
         for round in 1..=options.rounds {
             eprintln!("forwarding over {column}, round {round} of {}", options.rounds);
@@ -61,15 +99,9 @@ pub(crate) fn run(options: &Options) {
             turns().for_each(|(name, fabric)| frames.add(name, &column, frame_rate(fabric) / 1e3));
         }
     }
-    for (title, mut samples) in
-        [("TCP, Gb/s", tcp), ("64-byte frames, thousands a second", frames), ("Ping, µs", latency)]
-    {
-        samples.add_ratio("arppath tc", "Linux bridge");
-        samples.add_ratio("arppath tc", "cable tc");
-        samples.add_ratio("arppath XDP", "Linux bridge");
-        samples.add_ratio("arppath XDP", "cable XDP");
-        samples.print(title);
-    }
+    print_with_ratios(tcp, "TCP, Gb/s");
+    print_with_ratios(frames, "64-byte frames, thousands a second");
+    print_with_ratios(latency, "Ping, µs");
 }
 
 pub(crate) fn shaper(options: &Options) {

@@ -38,7 +38,7 @@ pub(crate) fn run(options: &Options) {
             .unwrap()
             .set(ifindex(FABRIC), ifindex(FABRIC), None, 0)
             .unwrap();
-        // Nothing is sent, so a flood's copies are left out.
+        // A flood has two ports left to go to.
         [program::OTHER_EDGE, program::STRICT]
             .iter()
             .for_each(|&port| dataplane.tables().switch().bind(port, 0));
@@ -48,6 +48,7 @@ pub(crate) fn run(options: &Options) {
             (YARDSTICK, bare, EDGE, numbered(far, near, 0)),
             (KNOWN[0], ours, OTHER_FABRIC, numbered(far, mac(3), 0)),
             (KNOWN[1], ours, EDGE, numbered(far, near, 0)),
+            ("Known unicast with no memo", ours, EDGE, numbered(far, near, 0)[..50].into()),
             ("ARP Reply", ours, FABRIC, arp_reply(near, far)),
             ("Flood that loses its race", ours, OTHER_FABRIC, arp_request(far)),
             ("Unknown unicast, over its limit", ours, EDGE, numbered(mac(9), near, 0)),

@@ -8,7 +8,7 @@ use arppath_topology::Topology;
 
 use crate::forwarding::{arppath_on, blast, line, send_for};
 use crate::samples::{Samples, hook_name, median};
-use crate::support::frames::{arp_request, mac, numbered};
+use crate::support::frames::{arp_reply, arp_request, mac, numbered};
 use crate::support::{Background, Fabric, Hook, PATIENCE, ping};
 use crate::{Options, cable};
 
@@ -23,55 +23,64 @@ fn name(hook: Hook) -> String {
     format!("arppath {}", hook_name(hook))
 }
 
-/// One switch, with a process that the caller can watch.
-fn single(hook: Hook, flags: &str) -> (Fabric, Background) {
+/// A line of switches, with processes that the caller can watch.
+fn watched(hook: Hook, switches: usize, flags: &str) -> (Fabric, Vec<Background>) {
     let fabric = Fabric::custom(
         &hook.to_string(),
-        &line(1, ""),
+        &line(switches, ""),
         &Switching::Bare { xdp: hook == Hook::Xdp },
     );
-    let agent = fabric.start("s1", &format!("--hook {hook} {flags}"));
+    let agents =
+        fabric.start_all(&format!("--hook {hook} {flags}"), |_| true).into_values().collect();
     fabric.ping("h1", "h2");
-    (fabric, agent)
+    (fabric, agents)
 }
 
 pub(crate) fn addresses(options: &Options) {
+    [1, 8].into_iter().for_each(|switches| addresses_over(options, switches));
+}
+
+fn addresses_over(options: &Options, switches: usize) {
     let [mut rates, mut others] = <[Samples; 2]>::default();
     for count in [100, 10_000, 1_000_000] {
-        eprintln!("{count} addresses");
+        eprintln!("{count} addresses over {switches}");
         let (size, column) = (count + 8, format!("{count} addresses"));
         let ours = HOOKS.map(|hook| {
-            (name(hook), single(hook, &format!("--table-size {size} --max-hosts {size}")))
+            (
+                name(hook),
+                watched(hook, switches, &format!("--table-size {size} --max-hosts {size}")),
+            )
         });
-        let peer = bridge(&line(1, ""));
+        let peer = bridge(&line(switches, ""));
         let contestants: Vec<_> =
             ours.iter().map(|(name, it)| (name.as_str(), &it.0)).chain([(BRIDGE, &peer)]).collect();
         let (mut order, asker) = (Vec::from_iter(0..count), peer.mac("h1"));
         for (_, fabric) in &contestants {
-            fabric.ping("h1", "h2");
             let tap = fabric.tap("h2");
-            order.iter().for_each(|&number| tap.send(&numbered(asker, mac(number), 0)));
+            fabric.tap("h1").send(&arp_request(asker));
+            order.iter().for_each(|&number| tap.send(&arp_reply(asker, mac(number))));
         }
-        let lines = |agent: &Background| agent.log().lines().count();
+        let lines =
+            |agents: &[Background]| agents.iter().map(|it| it.log().lines().count()).sum::<usize>();
         let logged = ours.each_ref().map(|it| lines(&it.1.1));
         for _ in 0..2 * options.rounds {
             fastrand::shuffle(&mut order);
             let frames: Vec<_> =
-                order.iter().take(300_000).map(|&number| numbered(mac(number), asker, 0)).collect();
+                order.iter().take(200_000).map(|&number| numbered(mac(number), asker, 0)).collect();
             contestants.iter().for_each(|(name, fabric)| {
                 rates.add(name, &column, blast(fabric, ["h1", "h2"], 0, &frames) / 1e3)
             });
         }
-        for ((name, (fabric, agent)), logged) in ours.iter().zip(logged) {
+        for ((name, (fabric, agents)), logged) in ours.iter().zip(logged) {
             assert!(
                 fabric.show("counters", "s1")["table_entries"].as_u64().unwrap()
                     >= count * 999 / 1000
             );
-            others.add(format!("{name}: resident, MB"), &column, agent.resident_megabytes());
+            others.add(format!("{name}: resident, MB"), &column, agents[0].resident_megabytes());
             others.add(
                 format!("{name}: port state changes"),
                 &column,
-                (lines(agent) - logged) as f64,
+                (lines(agents) - logged) as f64,
             );
             others.add(
                 format!("{name}: longest gap between Hellos, ms"),
@@ -81,7 +90,7 @@ pub(crate) fn addresses(options: &Options) {
         }
     }
     HOOKS.iter().for_each(|&hook| rates.add_ratio(&name(hook), BRIDGE));
-    rates.print("64-byte frames, thousands a second");
+    rates.print(&format!("Over {switches}, thousands of frames a second"));
     others.print("With a full table");
 }
 
@@ -100,7 +109,7 @@ pub(crate) fn learning(options: &Options) {
     let (mut samples, size) = (Samples::default(), NEW * u64::from(options.rounds) + 8);
     let [rate, first] = ["New ARP Requests, thousands a second", "First ping over 4 switches, µs"];
     let ours = HOOKS.map(|hook| {
-        single(hook, &format!("--flood-rate 0 --table-size {size} --max-hosts {size}"))
+        watched(hook, 1, &format!("--flood-rate 0 --table-size {size} --max-hosts {size}"))
     });
     let peer = bridge(&line(1, ""));
     for round in 0..u64::from(options.rounds) {

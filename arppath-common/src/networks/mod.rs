@@ -12,6 +12,7 @@ mod vlan;
 
 #[cfg(not(target_arch = "bpf"))]
 pub use self::settings::Networks;
+pub(crate) use self::tenant::may_be_dhcp;
 pub use self::tenant::{Alias, VirtualMac};
 
 use core::fmt;
@@ -202,11 +203,6 @@ impl Audience {
     /// The audience for the same frame once it has left the fabric's form.
     pub(crate) const fn outside(self) -> Self {
         Self { has_left: true, ..self }
-    }
-
-    /// Whether the frame may be for this destination, as far as its address shows.
-    pub(crate) fn may_address(self, switch: &Switch, dst: MacAddr) -> bool {
-        self.network.tenant_id().is_some() || VirtualMac::claimed(switch, dst).is_none()
     }
 
     /// Whether a port may have the frame.

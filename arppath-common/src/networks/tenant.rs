@@ -5,7 +5,7 @@ use super::{Claim, Step, VLAN_BITS, admit, edit};
 use crate::frame::{ARP, C_TAG, DST, ICMPV6, IPV4, IPV6, IPV6_LEN, SRC, has_inner_tag, outer_tag};
 use crate::rules::Scratch;
 use crate::verifier::repeat_while;
-use crate::{Datapath, FrameMut, Headers, MacAddr, PortId, Punt, Switch, Verdict};
+use crate::{Datapath, Frame, FrameMut, Headers, MacAddr, PortId, Punt, Switch, Verdict};
 
 /// An address that stands for a tenant's host: `a2`, then 20 bits of tenant, 10 bits for the switch
 /// that first saw the host, and 10 bits of host.
@@ -165,6 +165,13 @@ fn in_discovery(
         Some(*cursor).filter(|&at| is_address(at))
     })??;
     replace(frame, option + 2, change, icmp + ICMPV6_CHECKSUM)
+}
+
+/// Whether an IPv4 packet may have an address to change. It reads only at fixed places.
+pub(crate) fn may_be_dhcp(frame: &impl Frame, ip: usize) -> bool {
+    frame.bytes_at(ip + 9) == Some([UDP])
+        && (frame.bytes_at(ip) != Some([0x45])
+            || matches!(frame.u16_at(ip + 22), None | Some(DHCP_SERVER | DHCP_CLIENT)))
 }
 
 /// Where the UDP header is, in a DHCP message to this port.

@@ -116,6 +116,7 @@ impl RuleMemory {
         // A plain store could be overtaken by the writes that fill the other bank.
         let old = switch.rules.get();
         switch.rules.replace(old, (generation << Published::GENERATION_SHIFT) | tables);
+        switch.note_change();
     }
 }
 

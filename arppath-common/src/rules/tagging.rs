@@ -1,4 +1,4 @@
-//! `tag_packet`, and the gates that let a traced flow take the shortcut between its samples.
+//! `tag_packet`, and the gates that let a traced flow use its memo between its samples.
 
 use super::{Classifier, Color, Count, Effect, Field, Published};
 use crate::table::GOLDEN_RATIO;
@@ -9,7 +9,7 @@ const NO_ENTRY: u64 = 0;
 const ONE_ENTRY: u64 = 2;
 const SEVERAL: u64 = 1;
 
-/// The shortcut reads a clock that may be this far behind.
+/// The gate is compared with a clock that may be this far behind.
 const CLOCK_LAG_NANOS: u64 = 10_000_000;
 /// A gate closes for no longer, in case its entry has been replaced meanwhile.
 const LONGEST_REST_NANOS: u64 = 250_000_000;

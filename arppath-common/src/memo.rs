@@ -1,0 +1,157 @@
+//! Most frames follow another with the same Ethernet header. Each CPU remembers what the pipeline
+//! did with the first, and does the same until the clock ticks or the switch changes. That keeps
+//! the code which most frames touch to a few cache lines.
+//!
+//! This holds no rule of its own. The pipeline would have done the same and written nothing, and
+//! the simulator checks that on every frame.
+
+use crate::frame::{
+    ARP, C_TAG, DST, HEADER_LEN, ICMPV6, IPV4, IPV6, IPV6_LEN, IPV6_NEXT_HEADER, SRC, TAG_LEN,
+    is_tag, outer_tag,
+};
+use crate::networks::may_be_dhcp;
+use crate::table::GOLDEN_RATIO;
+use crate::telemetry::APT;
+use crate::{DropReason, Frame, FrameMut, Headers, Hop, PortId, Switch, rules};
+
+const POP_TAG: u8 = 1;
+const NEW_ADDRESSES: u8 = 2;
+const PUSH_TAG: u8 = 4;
+
+/// One CPU's memos. All zeros is none.
+#[derive(Debug)]
+#[repr(C)]
+pub struct Memos([Memo; 256]);
+
+impl Default for Memos {
+    fn default() -> Self {
+        Self([Memo::default(); 256])
+    }
+}
+
+/// What became of the last frame with one header from one interface.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Memo {
+    header: [u64; 3],
+    epoch: u64,
+    ingress: u8,
+    /// 0 while it has nothing to say.
+    egress: u8,
+    edits: u8,
+    /// The VLAN tag that the frame left with.
+    tag: u32,
+    /// And its two addresses.
+    addresses: [u8; 12],
+    _fills_a_cache_line: [u8; 12],
+}
+
+impl Memos {
+    /// The memo for a frame, unless more than its header may decide its fate. `tick` is any count that
+    /// rises when the pipeline's clock moves.
+    pub fn open(
+        &mut self,
+        switch: &Switch,
+        frame: &impl Frame,
+        ifindex: u32,
+        tick: u64,
+    ) -> Option<&mut Memo> {
+        let (front, back) = (frame.u64_at(DST)?, frame.u64_at(SRC)?);
+        let (mut ethertype, mut payload, mut rest) = (back as u16, HEADER_LEN, frame.loose_tag());
+        if ethertype == C_TAG {
+            rest = frame.u32_at(HEADER_LEN).filter(|_| rest == 0)?;
+            (ethertype, payload) = (rest as u16, HEADER_LEN + TAG_LEN);
+        }
+        if frame.size() < payload + IPV6_LEN
+            || (ethertype == IPV6 && frame.bytes_at(payload + IPV6_NEXT_HEADER)? == [ICMPV6])
+        {
+            return None;
+        }
+        let (place, epoch) =
+            ((u64::from(rest) << 32) | u64::from(ifindex), tick + switch.changes.get());
+        let hash = (front.wrapping_mul(GOLDEN_RATIO) ^ back ^ place).wrapping_mul(GOLDEN_RATIO);
+        let memo = &mut self.0[(hash >> 56) as usize];
+        if (memo.header[0] ^ front)
+            | (memo.header[1] ^ back)
+            | (memo.header[2] ^ place)
+            | (memo.epoch ^ epoch)
+            != 0
+        {
+            core::hint::cold_path();
+            (memo.header, memo.epoch, memo.egress) = ([front, back, place], epoch, 0);
+        }
+        Some(memo)
+    }
+}
+
+impl Memo {
+    /// The ports that the frame comes from and goes to, unless the pipeline must decide.
+    pub fn ports(&self, frame: &impl Frame) -> Option<[PortId; 2]> {
+        let ports = [PortId::new(self.ingress)?, PortId::new(self.egress)?];
+        let has_more_to_edit = || {
+            let (ethertype, payload) = self.payload();
+            ethertype == IPV4 && may_be_dhcp(frame, payload)
+        };
+        (self.edits & NEW_ADDRESSES == 0 || !has_more_to_edit()).then_some(ports)
+    }
+
+    /// Whether the frame needs [`edit`](Self::edit).
+    pub fn has_edits(&self) -> bool {
+        self.edits != 0
+    }
+
+    /// Changes the frame as the pipeline changed the first.
+    pub fn edit(&self, frame: &mut impl FrameMut) -> Result<(), DropReason> {
+        let mut edit = || {
+            if self.edits & POP_TAG != 0 {
+                frame.pop_tag()?;
+            }
+            if self.edits & NEW_ADDRESSES != 0 {
+                frame.write(DST, self.addresses)?;
+            }
+            if self.edits & PUSH_TAG != 0 { frame.push_tag(self.tag as u16) } else { Some(()) }
+        };
+        edit().ok_or(DropReason::EditFailed)
+    }
+
+    /// Whether the verdict of [`process`](crate::pipeline::process), which has just left `frame`, holds for
+    /// the frames that follow.
+    pub fn may_keep(&self, switch: &Switch, frame: &impl Frame, hop: Hop) -> bool {
+        let ethertype = self.payload().0;
+        let is_plain = |it: Headers| {
+            !it.dst.is_group() && rules::ignore_unicast(switch, [it.dst, it.src], hop.now)
+        };
+        hop.outcome.egress().is_some_and(|egress| egress != hop.ingress)
+            && !matches!(ethertype, ARP | APT)
+            && !is_tag(ethertype)
+            && !switch.is_capturing()
+            && Headers::ethernet(frame).is_some_and(is_plain)
+    }
+
+    /// Notes how such a frame leaves.
+    pub fn keep(&mut self, frame: &impl Frame, ingress: PortId, egress: PortId) {
+        let (Some(front), Some(back)) = (frame.u64_at(DST), frame.u32_at(8)) else { return };
+        let [old_front, old_back, place] = self.header;
+        let old_tag = if old_back as u16 == C_TAG {
+            (u32::from(C_TAG) << 16) | (place >> 48) as u32
+        } else {
+            (place >> 32) as u32
+        };
+        let tag = outer_tag(frame);
+        let only_if = |is_needed, edit| if is_needed { edit } else { 0 };
+        self.edits = only_if(old_tag != tag && old_tag != 0, POP_TAG)
+            | only_if(front != old_front || back != (old_back >> 16) as u32, NEW_ADDRESSES)
+            | only_if(old_tag != tag && tag != 0, PUSH_TAG);
+        self.addresses[..8].copy_from_slice(&front.to_be_bytes());
+        self.addresses[8..].copy_from_slice(&back.to_be_bytes());
+        (self.tag, self.ingress, self.egress) = (tag, ingress.get(), egress.get());
+    }
+
+    /// The type of the frames' payload, and where it starts.
+    fn payload(&self) -> (u16, usize) {
+        match self.header[1] as u16 {
+            C_TAG => ((self.header[2] >> 32) as u16, HEADER_LEN + TAG_LEN),
+            ethertype => (ethertype, HEADER_LEN),
+        }
+    }
+}
