@@ -55,6 +55,7 @@ fn europe() -> Network {
         topology,
         host_rate: HOST_RATE,
         link_rate: LINK_RATE,
+        is_rfc826: true,
     }
 }
 

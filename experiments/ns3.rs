@@ -10,6 +10,7 @@ use arppath_topology::Topology;
 use crate::scheme::{Scheme, Spread};
 use crate::support::run;
 
+#[derive(Clone)]
 pub(crate) struct Network {
     pub(crate) topology: Topology,
     /// The rates, in bits a second.
@@ -17,6 +18,8 @@ pub(crate) struct Network {
     pub(crate) link_rate: u64,
     /// Of each link, in nanoseconds.
     pub(crate) delays: Vec<u64>,
+    /// Hosts note the sender of an ARP Request, as real ones do.
+    pub(crate) is_rfc826: bool,
 }
 
 pub(crate) const HOST_DELAY: u64 = 1_000;
@@ -44,7 +47,7 @@ impl Network {
         flows: impl Iterator<Item = String>,
         end: Duration,
     ) -> Outcome {
-        let Self { topology, host_rate, link_rate, delays } = self;
+        let Self { topology, host_rate, link_rate, delays, is_rfc826 } = self;
         let kind = if scheme == Scheme::SpanningTree { "bridge" } else { "arppath" };
         let mut lines = vec![format!("switch {kind}"); topology.switches.len()];
         lines.extend(
@@ -69,7 +72,9 @@ impl Network {
         let mut file = tempfile::NamedTempFile::new().unwrap();
         file.write_all(lines.join("\n").as_bytes()).unwrap();
 
-        let printed = run(Command::new(program).arg(file.path()).arg(format!("--RngRun={seed}")));
+        let printed = run(Command::new(program)
+            .arg(file.path())
+            .args([format!("--RngRun={seed}"), format!("--rfc826={is_rfc826}")]));
         let rows = |kind| {
             printed
                 .lines()

@@ -81,13 +81,16 @@ pub(crate) fn run(options: &Options) -> Results {
         host_rate: RATE,
         link_rate: RATE,
         delays: vec![1_000; 16],
+        is_rfc826: true,
     };
+    let asking_back = Network { is_rfc826: false, ..network.clone() };
+    let loads: &[f64] = if options.full { &[20.0, 40.0, 60.0, 80.0] } else { &[20.0, 40.0, 60.0] };
     let jobs: Vec<_> = WORKLOADS
         .iter()
         .flat_map(|workload| {
-            [20.0, 40.0, 60.0, 80.0]
-                .into_iter()
-                .flat_map(move |load| options.seeds(4).map(move |seed| (workload, load, seed)))
+            loads
+                .iter()
+                .flat_map(move |&load| options.seeds(5).map(move |seed| (workload, load, seed)))
         })
         .collect();
     let outcomes = in_parallel(&jobs, |&((_, sizes), load, seed)| {
@@ -97,15 +100,14 @@ pub(crate) fn run(options: &Options) -> Results {
                 format!("tcp {from} {to} {start} {bytes}")
             })
         };
-        (
-            Scheme::ALL
-                .map(|scheme| network.run(&options.scenario, scheme, seed, lines(), end).flows),
-            flows,
-        )
+        let run = |network: &Network, scheme| {
+            network.run(&options.scenario, scheme, seed, lines(), end).flows
+        };
+        (Scheme::ALL.map(|scheme| run(&network, scheme)), run(&asking_back, Scheme::ArpPath), flows)
     });
 
     let mut results = Results::default();
-    for (&((workload, _), load, seed), (arrivals, flows)) in jobs.iter().zip(outcomes) {
+    for (&((workload, _), load, seed), (arrivals, asked_back, flows)) in jobs.iter().zip(outcomes) {
         let mut add = |title: &str, series: &str, value| {
             results.add(&format!("{workload}: {title}"), series, ("load, %", load), seed, value)
         };
@@ -118,6 +120,11 @@ pub(crate) fn run(options: &Options) -> Results {
         let overall =
             arrivals.each_ref().map(|arrivals| mean(flows.iter().zip(arrivals).map(seconds)));
         add("mean time ÷ ECMP's", "ARP-Path", overall[0] / overall[1]);
+        add(
+            "mean time ÷ ECMP's",
+            "ARP-Path if hosts ask back",
+            mean(flows.iter().zip(&asked_back).map(seconds)) / overall[1],
+        );
         for ((scheme, arrivals), overall) in
             Scheme::ALL.map(|it| it.to_string()).iter().zip(&arrivals).zip(overall)
         {

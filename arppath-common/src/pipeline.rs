@@ -4,8 +4,8 @@ use crate::frame::{ARP, C_TAG, ETHERTYPE, IPV6, S_TAG};
 use crate::networks::{Audience, Network};
 use crate::pass::Pass;
 use crate::{
-    Datapath, DropReason, Frame, FrameMut, Headers, Hop, Instant, Outcome, PortId, Stage, Table,
-    rules,
+    Datapath, DropReason, Frame, FrameMut, Headers, Hop, Instant, Outcome, PortId, Punt, Stage,
+    Table, rules,
 };
 
 /// How often a stage is tried while other cores change what it reads.
@@ -42,7 +42,11 @@ pub fn process_again(
 
 fn finish(datapath: &impl Datapath, frame: &mut impl FrameMut, mut hop: Hop) -> Outcome {
     hop.outcome = datapath.run(Stage::Decide, frame, hop);
-    if hop.outcome.is_drop() || !matches!(frame.u16_at(ETHERTYPE), Some(ARP | IPV6 | C_TAG | S_TAG))
+    // These have not entered their network yet, and the control logic brings them here again.
+    let is_outside = matches!(hop.outcome.punt(), Some(Punt::Stranger | Punt::Early));
+    if hop.outcome.is_drop()
+        || is_outside
+        || !matches!(frame.u16_at(ETHERTYPE), Some(ARP | IPV6 | C_TAG | S_TAG))
     {
         return hop.outcome;
     }

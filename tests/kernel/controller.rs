@@ -48,6 +48,43 @@ fn rules_reach_every_switch_and_a_refusal_is_retried() {
 }
 
 #[test]
+fn each_filter_means_what_its_fields_say() {
+    let fabric = Fabric::up(Hook::Tc, "line:3 --grpc");
+    let controller = Controller::start(&fabric, "");
+    std::thread::scope(|scope| {
+        for body in [r#"{"src": "h1", "dst": "h2"}"#, r#"{"src": "h1", "dst": "h3"}"#] {
+            scope.spawn(|| controller.call("POST /api/spreads", body));
+        }
+    });
+    assert_eq!(controller.get("/api/spreads").as_array().unwrap().len(), 2);
+
+    let fields =
+        [("srcIp", "10.0.0.1"), ("srcTpPort", "1"), ("dstIp", "10.0.0.2"), ("dstTpPort", "2")];
+    for chosen in 1..16 {
+        let given = |at: usize| (chosen >> at & 1 == 1).then_some(fields[at]);
+        let body: serde_json::Map<_, _> = (0..4)
+            .filter_map(given)
+            .chain([("ipProto", "6")])
+            .map(|(key, value)| (key.into(), value.into()))
+            .collect();
+        let side = |at| {
+            format!(
+                "{}{}",
+                given(at).map_or("any", |it| it.1),
+                given(at + 1).map_or(String::new(), |it| format!(" port {}", it.1))
+            )
+        };
+        assert_eq!(
+            controller.call("POST /p4fw/rules", &json!(body).to_string()).1["words"],
+            format!("deny tcp from {} to {}", side(0), side(2))
+        );
+    }
+    controller.call("POST /p4fw/rules", r#"{"dstTpPort": 80, "action": "allow"}"#);
+    controller.call("POST /p4fw/rules", r#"{"dstTpPort": 80, "ipProto": 6}"#);
+    assert!(has_rule("s1", "deny tcp from any to any port 80"));
+}
+
+#[test]
 fn bad_requests_and_other_sites_are_refused() {
     let fabric = Fabric::up(Hook::Tc, "line:2 --grpc");
     let controller = Controller::start(&fabric, "");

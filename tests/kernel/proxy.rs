@@ -110,6 +110,21 @@ fn the_proxy_answers_only_what_it_should(hook: Hook) {
     });
 }
 
+fn a_new_tenant_host_leaves_other_caches_alone(hook: Hook) {
+    let fabric = Fabric::up(hook, "spine-leaf:1,1,4 -- --proxy");
+    arppath("port set --name s2 4 --tenant 7");
+    let (asker, own) = (fabric.tap("h1"), fabric.mac("h1"));
+    ["h2", "h3"].iter().for_each(|host| fabric.ping("h1", host));
+    fabric.tap("h4").send(&arp(MacAddr::BROADCAST, fabric.mac("h3"), 1, [2, 9]));
+    eventually("the tenant's host is known", || {
+        arppath("show hosts --name s2")
+            .lines()
+            .any(|line| line.contains("tenant 7") && line.contains("10.0.0.2"))
+    });
+    asker.drain();
+    assert_eq!(resolve(&asker, own, [1, 2]), fabric.mac("h2"));
+}
+
 #[test]
 fn the_proxy_is_off_by_default() {
     let fabric = Fabric::up(Hook::Tc, "line:2");
@@ -119,4 +134,8 @@ fn the_proxy_is_off_by_default() {
     assert_eq!(proxied(&fabric), 0);
 }
 
-on_both_hooks!(a_warm_proxy_keeps_requests_at_the_edge, the_proxy_answers_only_what_it_should);
+on_both_hooks!(
+    a_new_tenant_host_leaves_other_caches_alone,
+    a_warm_proxy_keeps_requests_at_the_edge,
+    the_proxy_answers_only_what_it_should
+);

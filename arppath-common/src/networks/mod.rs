@@ -19,8 +19,8 @@ use core::fmt;
 
 use crate::frame::{C_TAG, DST, SRC, outer_tag};
 use crate::{
-    Datapath, DropReason, Frame, FrameMut, Key, MacAddr, Outcome, PortId, PortState, Switch, Word,
-    control,
+    Datapath, DropReason, Frame, FrameMut, Key, MacAddr, Outcome, PortId, PortState, Punt, Switch,
+    Verdict, Word, control,
 };
 
 /// The highest VLAN id.
@@ -243,13 +243,17 @@ pub(crate) fn enter(
 ) -> Outcome {
     let (switch, port) = (datapath.switch(), datapath.switch().port(ingress));
     let [dst, src] = [DST, SRC].map(|at| frame.mac_at(at).unwrap_or_default());
-    if !port.state().forwards() || !src.is_host() || control::is_control(frame, dst) {
+    if !src.is_host() || control::is_control(frame, dst) {
         return Outcome::OPEN;
     }
     let (membership, tag) = (port.membership(), outer_tag(frame));
     let is_virtual = |mac| VirtualMac::claimed(switch, mac).is_some();
+    let state = port.state();
     let entered = match membership.untagged.tenant_id() {
-        _ if port.state() == PortState::Fabric => {
+        // Or the port could open before the next stage, which would let the frame in unchecked.
+        _ if state == PortState::Closed => Err(Verdict::Punt(Punt::Early).into()),
+        _ if state == PortState::Blocked => Err(DropReason::PortClosed.into()),
+        _ if state == PortState::Fabric => {
             admit(Audience::new(switch, src, tag).includes(switch, ingress))
         }
         _ if is_virtual(src) => Err(DropReason::WrongNetwork.into()),

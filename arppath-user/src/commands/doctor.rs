@@ -145,12 +145,13 @@ fn port(
     if !interface.is_ethernet {
         return Ok(vec![("owner", owner)]);
     }
-    let mtu = if *mtu < wanted_mtu {
-        Verdict::Warn(format!(
-            "{mtu} loses frames that a switch needs to send; run: ip link set {name} mtu {wanted_mtu}"
-        ))
-    } else {
-        Verdict::Ok(mtu.to_string())
+    let mend = format!("run: ip link set {name} mtu {wanted_mtu}");
+    let mtu = match *mtu {
+        ..LEAST_MTU => Verdict::Warn(format!("{mtu} is too little for repair frames; {mend}")),
+        _ if *mtu < wanted_mtu => {
+            Verdict::Warn(format!("{mtu} loses the longest frames of another port; {mend}"))
+        }
+        _ => Verdict::Ok(mtu.to_string()),
     };
     let link = match (interface.is_up, interface.has_carrier) {
         (false, _) => Verdict::Ok("down, and a switch sets it up".into()),

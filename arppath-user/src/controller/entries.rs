@@ -55,7 +55,10 @@ impl Wanted {
             &Entry::new(Action::Controller),
         );
 
-        for (&id, filter) in &world.intent.rules {
+        let mut filters: Vec<_> = world.intent.rules.iter().collect();
+        // Of two entries with one match and priority the first is installed, and a denial must win.
+        filters.sort_by_key(|(_, filter)| filter.allows());
+        for (&id, filter) in filters {
             let rules = filter.rules().unwrap_or_default();
             for table in TableId::FILTERS {
                 rules

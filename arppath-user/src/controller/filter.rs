@@ -95,6 +95,7 @@ impl Filter {
             }
             let before = match field {
                 "srcTpPort" if self.word("srcIp")?.is_some() => "port",
+                "dstTpPort" if self.word("dstIp")?.is_none() => "to any port",
                 "inPort" if layered.is_none() => "ethernet in",
                 _ => before,
             };
@@ -105,6 +106,11 @@ impl Filter {
                 .map_err(|error| Refusal::field(field, format_args!("is wrong: {error}")))?;
         }
         Ok(rules.unwrap_or_default())
+    }
+
+    pub(super) fn allows(&self) -> bool {
+        self.word("action")
+            .is_ok_and(|word| word.is_some_and(|it| it.eq_ignore_ascii_case("allow")))
     }
 
     /// The rule in the shell's words, and its priority.

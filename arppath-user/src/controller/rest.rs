@@ -113,20 +113,23 @@ impl Controller {
         Ok(outcome)
     }
 
-    /// Adds to `body` whether each switch has done as `owner` needs. If not all have, the status is 202.
-    fn progress(
-        &self,
-        owner: &str,
-        status: StatusCode,
-        mut body: Value,
-    ) -> (StatusCode, Json<Value>) {
-        let failures = failures(&self.world(), owner);
-        let status = if failures.is_empty() { status } else { StatusCode::ACCEPTED };
-        (body["complete"], body["failures"]) = (failures.is_empty().into(), json!(failures));
-        (status, Json(body))
+    fn progress(&self, owner: &str, status: StatusCode, body: Value) -> (StatusCode, Json<Value>) {
+        answer(failures(&self.world(), owner), status, body)
     }
 }
 
+/// Adds to `body` which switches are behind. If any is, the status is 202.
+fn answer(
+    failures: BTreeMap<String, String>,
+    status: StatusCode,
+    mut body: Value,
+) -> (StatusCode, Json<Value>) {
+    let status = if failures.is_empty() { status } else { StatusCode::ACCEPTED };
+    (body["complete"], body["failures"]) = (failures.is_empty().into(), json!(failures));
+    (status, Json(body))
+}
+
+/// Why, for each switch that has not done as `owner` needs.
 fn failures(world: &World, owner: &str) -> BTreeMap<String, String> {
     let why = |it: &super::Switch| match &it.client {
         Err(why) => Some(format!("unreachable: {why}")),
@@ -225,12 +228,9 @@ async fn deploy(State(controller): Shared, method: Method, body: Bytes) -> Answe
     let name = controller.world().switches[index].name.clone();
     let pipeline = if method == Method::POST { Pipeline::AclHybrid } else { Pipeline::Hybrid };
     controller.change(|intent| intent.pipelines.insert(name.clone(), pipeline)).await?;
-    let complete = controller.world().switches[index].client.is_ok()
-        && controller.world().switches[index].pipeline == Some(pipeline);
-    Ok((
-        if complete { StatusCode::OK } else { StatusCode::ACCEPTED },
-        Json(json!({ "switch": name, "pipeline": pipeline, "complete": complete })),
-    ))
+    let mut failures = failures(&controller.world(), "");
+    failures.retain(|switch, _| *switch == name);
+    Ok(answer(failures, StatusCode::OK, json!({ "switch": name, "pipeline": pipeline })))
 }
 
 async fn list_spreads(State(controller): Shared) -> Json<Vec<Value>> {
@@ -255,6 +255,9 @@ async fn spread(State(controller): Shared, method: Method, body: Bytes) -> Answe
         Some(spread) => spread,
         None => Spread::new(views::host_pair(&controller, &fields).await?),
     };
+    let warm_up = controller.world().warm_up();
+    tokio::time::sleep(warm_up).await;
+    // Nothing waits from here until the change, so no other request can take the same id.
     let spreads = controller.world().intent.spreads.clone();
     let known = spreads.iter().find(|(_, it)| **it == spread).map(|(&id, _)| id);
     // Each takes two entries of `ecmp`, which its id picks.
@@ -265,8 +268,6 @@ async fn spread(State(controller): Shared, method: Method, body: Bytes) -> Answe
         })?,
         (false, _) => known.ok_or_else(|| Refusal::missing("src", "and dst are not spread"))?,
     };
-    let warm_up = controller.world().warm_up();
-    tokio::time::sleep(warm_up).await;
     controller
         .change(|intent| {
             if method == Method::POST {

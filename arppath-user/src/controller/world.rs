@@ -144,12 +144,20 @@ impl World {
         distances
     }
 
-    /// Every host, with its switch.
+    /// Every host, with its switch. What a switch said before it went away counts only if no other
+    /// has the host now.
     pub(super) fn hosts(&self) -> impl Iterator<Item = (usize, &HostRow)> {
-        self.switches
-            .iter()
-            .enumerate()
-            .flat_map(|(index, switch)| switch.hosts.iter().map(move |host| (index, host)))
+        let of = move |is_reachable| {
+            let switches = self
+                .switches
+                .iter()
+                .enumerate()
+                .filter(move |(_, it)| it.client.is_ok() == is_reachable);
+            switches.flat_map(|(index, switch)| switch.hosts.iter().map(move |host| (index, host)))
+        };
+        of(true).chain(of(false).filter(move |(_, old)| {
+            of(true).all(|(_, it)| (&it.mac, it.vlan) != (&old.mac, old.vlan))
+        }))
     }
 
     pub(super) fn locate(&self, key: Key) -> Option<End> {

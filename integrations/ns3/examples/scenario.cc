@@ -92,6 +92,11 @@ class Statement
 class Scenario
 {
   public:
+    explicit Scenario(bool learnsFromRequests)
+        : m_learnsFromRequests(learnsFromRequests)
+    {
+    }
+
     void Read(Statement& line)
     {
         static const std::map<std::string, void (Scenario::*)(Statement&)> verbs{
@@ -176,6 +181,10 @@ class Scenario
         InternetStackHelper stack;
         stack.SetIpv6StackInstall(false);
         stack.Install(node);
+        if (m_learnsFromRequests)
+        {
+            ArpPathHelper::LearnFromRequests(node);
+        }
         m_hosts.push_back({node, m_addresses.Assign(card).GetAddress(0), 0});
     }
 
@@ -286,6 +295,7 @@ class Scenario
         m_hasRun = true;
     }
 
+    bool m_learnsFromRequests;
     bool m_hasRun{false};
     std::vector<Switch> m_switches;
     std::vector<Host> m_hosts;
@@ -302,18 +312,21 @@ main(int argc, char* argv[])
     // As on Linux.
     Config::SetDefault("ns3::TcpSocket::SegmentSize", UintegerValue(1448));
     Config::SetDefault("ns3::TcpSocket::ConnTimeout", StringValue("1s"));
+    Config::SetDefault("ns3::TcpSocket::DelAckTimeout", StringValue("40ms"));
     Config::SetDefault("ns3::TcpSocketBase::MinRto", StringValue("200ms"));
     Config::SetDefault("ns3::ArpCache::DeadTimeout", StringValue("1s"));
     Config::SetDefault("ns3::ArpL3Protocol::RequestJitter",
                        StringValue("ns3::ConstantRandomVariable[Constant=0]"));
     std::string path;
+    bool learnsFromRequests = true;
     CommandLine arguments(__FILE__);
     arguments.AddNonOption("file", "The network and its traffic", path);
+    arguments.AddValue("rfc826", "Hosts learn from ARP Requests", learnsFromRequests);
     arguments.Parse(argc, argv);
     std::ifstream file(path);
     NS_ABORT_MSG_UNLESS(file, "cannot read the file \"" << path << '"');
 
-    Scenario scenario;
+    Scenario scenario(learnsFromRequests);
     uint32_t number = 0;
     for (std::string text; std::getline(file, text);)
     {

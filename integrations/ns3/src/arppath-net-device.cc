@@ -363,7 +363,9 @@ ArpPathNetDevice::Transmit(uint32_t port, Ptr<const Packet> frame)
 {
     if (port == LOCAL_PORT)
     {
-        PassUp(frame);
+        // The cause may be an event of no node's, such as a scenario's cut.
+        Simulator::ScheduleWithContext(
+            GetNode()->GetId(), Time(), &ArpPathNetDevice::PassUp, this, frame);
         return;
     }
     uint8_t header[HEADER_LEN];

@@ -196,7 +196,8 @@ Rules()
     EXPECT(arrive(2, 2) == 10 && arrive(3, 2) == 0);
     EXPECT(arrive(2, 0x215) == 0 && arrive(2, 0x225) == 10);
     const auto first = middle->GetRules().at(0);
-    EXPECT(first.id == exact && first.frames == 10 && first.words == "deny udp to 10.0.0.3 port 1");
+    EXPECT(first.id == exact && first.frames == 10 &&
+           first.words == "deny udp from any to 10.0.0.3 port 1");
     middle->RemoveRule(exact);
     EXPECT(middle->GetRules().size() == 2 && network.switches[0]->GetRules().empty());
 
