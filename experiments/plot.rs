@@ -64,7 +64,7 @@ fn panel(area: &DrawingArea<SVGBackend, Shift>, chart: &Chart) -> Result<()> {
         .configure_mesh()
         .disable_x_mesh()
         .max_light_lines(0)
-        .set_all_tick_mark_size(0)
+        .set_all_tick_mark_size(3)
         .x_desc(chart.setting)
         .x_label_formatter(&across)
         .y_label_formatter(&up)

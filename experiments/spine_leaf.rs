@@ -90,7 +90,7 @@ pub(crate) fn run(options: &Options) -> Results {
         .flat_map(|workload| {
             loads
                 .iter()
-                .flat_map(move |&load| options.seeds(5).map(move |seed| (workload, load, seed)))
+                .flat_map(move |&load| options.seeds(3).map(move |seed| (workload, load, seed)))
         })
         .collect();
     let outcomes = in_parallel(&jobs, |&((_, sizes), load, seed)| {

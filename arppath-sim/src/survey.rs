@@ -7,7 +7,8 @@ use std::time::Duration;
 use arppath_common::control::{self, KIND_AT, kind};
 use arppath_common::{Instant, MacAddr, PortId, Settings, Table, Timers};
 use arppath_control::{Action, Config, Native, PortConfig, Role};
-use arppath_topology::{End, Topology};
+use arppath_topology::{End, Link, Topology};
+use petgraph::unionfind::UnionFind;
 
 use crate::host::{ARP, ARP_REPLY, ARP_REQUEST, DATA, arp};
 use crate::world::START;
@@ -66,8 +67,8 @@ struct Fabric {
     delivered: (usize, Instant),
 }
 
-/// Starts the conversations evenly over `window`, each with ARP. Then it cuts the link that most of
-/// them take, and each sends a frame. Every switch of `topology` must have one host.
+/// Starts the conversations evenly over `window`, each with ARP. Then it cuts the busiest link
+/// that has a detour, and each sends a frame. Every switch of `topology` must have one host.
 pub fn survey(
     topology: &Topology,
     conversations: &[[Guest; 2]],
@@ -99,10 +100,10 @@ pub fn survey(
         fabric.advance(PAUSE);
     };
     send_all(&mut fabric);
-    let busiest = topology
-        .links
-        .iter()
-        .max_by_key(|link| link.ends.map(|end| fabric.cable(end).data_frames).iter().sum::<u64>());
+    let busiest =
+        topology.links.iter().filter(|link| has_detour(topology, link)).max_by_key(|link| {
+            link.ends.map(|end| fabric.cable(end).data_frames).iter().sum::<u64>()
+        });
     let cut_at = fabric.now;
     (fabric.counts, fabric.delivered) = (Survey::default(), (0, cut_at));
     for end in busiest.iter().flat_map(|link| link.ends) {
@@ -118,6 +119,14 @@ pub fn survey(
         lost: conversations.len() - fabric.delivered.0,
         ..before
     }
+}
+
+fn has_detour(topology: &Topology, link: &Link) -> bool {
+    let mut islands = UnionFind::new(topology.switches.len());
+    for Link { ends: [a, b], .. } in topology.links.iter().filter(|&other| other != link) {
+        islands.union(a.switch, b.switch);
+    }
+    islands.equiv(link.ends[0].switch, link.ends[1].switch)
 }
 
 fn home(host: MacAddr) -> usize {

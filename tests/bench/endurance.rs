@@ -27,11 +27,10 @@ pub(crate) fn run(options: &Options) {
                 fs::read_dir(format!("/proc/{}/fd", it.child.id())).unwrap().count() as f64
             };
             let column = format!("{minute:.0} min");
-            samples.add(
-                format!("{}: resident, MB", hook_name(*hook)),
-                &column,
-                agents.values().map(Background::resident_megabytes).sum(),
-            );
+            for (what, key) in [("resident", "VmRSS:"), ("of that, heap and stacks", "RssAnon:")] {
+                let kilobytes = agents.values().map(|it| 1e3 * it.megabytes(key)).sum();
+                samples.add(format!("{}: {what}, kB", hook_name(*hook)), &column, kilobytes);
+            }
             samples.add(
                 format!("{}: descriptors", hook_name(*hook)),
                 &column,

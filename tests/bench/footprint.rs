@@ -27,7 +27,7 @@ pub(crate) fn run(options: &Options) {
                 samples.add(
                     format!("Resident with {ports} ports, MB"),
                     hook,
-                    agent.resident_megabytes(),
+                    agent.megabytes("VmRSS:"),
                 );
                 agent.stop(Signal::SIGTERM);
             }

@@ -76,7 +76,7 @@ fn addresses_over(options: &Options, switches: usize) {
                 fabric.show("counters", "s1")["table_entries"].as_u64().unwrap()
                     >= count * 999 / 1000
             );
-            others.add(format!("{name}: resident, MB"), &column, agents[0].resident_megabytes());
+            others.add(format!("{name}: resident, MB"), &column, agents[0].megabytes("VmRSS:"));
             others.add(
                 format!("{name}: port state changes"),
                 &column,

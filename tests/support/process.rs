@@ -94,10 +94,11 @@ impl Background {
         fs::read_to_string(self.errors.path()).unwrap()
     }
 
-    pub(crate) fn resident_megabytes(&self) -> f64 {
+    /// A line of its status, such as `VmRSS:`.
+    pub(crate) fn megabytes(&self, key: &str) -> f64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
         let resident =
-            status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next());
+            status.lines().find_map(|line| line.strip_prefix(key)?.split_whitespace().next());
         resident.unwrap().parse::<f64>().unwrap() * 1.024e-3
     }
 
