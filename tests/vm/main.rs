@@ -121,6 +121,10 @@ fn the_guest_forwards(hook: Hook) {
         (0..16).for_each(|_| assert_eq!(transfer(tcp_pair(&h1, &h2, address), |sent| sent < 4), 4));
     };
     talk();
+    let frame = frames::tagged(&frames::arp_request(frames::mac(1)), 0x8100, 0xa007);
+    let receiver = Tap::open(&h2, "eth0");
+    Tap::open(&h1, "t0").send(&frame);
+    receiver.expect(|seen| seen == frame);
     for (down, up) in [("eth1", "eth2"), ("eth2", "eth1")] {
         guest.sh(&format!("ip link set {up} up; ip link set {down} down"));
         talk();

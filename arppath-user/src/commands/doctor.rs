@@ -198,7 +198,7 @@ fn offloads(network: &Network, interface: &Interface) -> Result<Verdict> {
     };
     if let Some(feature) = features.iter().find(is_stuck) {
         return Ok(Verdict::Warn(format!(
-            "{} cannot be turned off, and may lose or merge frames; check that VLAN tags pass",
+            "{} cannot be turned off; most drivers ignore it on a port, but check that tagged and long frames pass",
             feature.name
         )));
     }
