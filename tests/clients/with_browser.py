@@ -116,7 +116,7 @@ def keyboard(page):
     for key in ("Tab", "Tab", "Tab", "Tab", "Enter"):
         page.keyboard.press(key)
     expect(page.locator("#rules li")).to_have_count(2)
-    assert not reaches("h1", "10.0.0.2")
+    eventually(lambda: not reaches("h1", "10.0.0.2"))
 
 
 with sync_playwright() as playwright:
