@@ -81,7 +81,7 @@ fn each_filter_means_what_its_fields_say() {
     }
     controller.call("POST /p4fw/rules", r#"{"dstTpPort": 80, "action": "allow"}"#);
     controller.call("POST /p4fw/rules", r#"{"dstTpPort": 80, "ipProto": 6}"#);
-    assert!(has_rule("s1", "deny tcp from any to any port 80"));
+    assert!(has_rule("s1", "deny ipv4 tcp from any to any port 80"));
 }
 
 #[test]
