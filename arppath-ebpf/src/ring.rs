@@ -75,7 +75,8 @@ pub fn new_host(key: Key) {
 }
 
 fn wake_soon() -> bool {
-    const DELAY_NANOS: u64 = 1_000_000;
+    // Past the next clock tick, so that starting it seldom reprograms the hardware's timer.
+    const DELAY_NANOS: u64 = 5_000_000;
     const CLOCK_MONOTONIC: u64 = 1;
     extern "C" fn wake(_map: *mut c_void, _key: *mut u32, _alarm: *mut Alarm) -> i64 {
         if let Some(entry) = DATA_RING.reserve::<u64>(0) {
@@ -100,6 +101,8 @@ struct Framed<const N: usize> {
 
 /// Copies the hook's frame into a ring, and says whether there was room.
 pub fn push(hook: &impl Hook, ring: u32, port: u16, verdict: u16, detail: u64) -> bool {
+    // The kernel wakes the reader only for the first record, which may be one that `new_host` left.
+    let flags = if ring == DATA { BPF_RB_FORCE_WAKEUP.into() } else { 0 };
     let ring = match ring {
         CONTROL => &CONTROL_RING,
         DATA => &DATA_RING,
@@ -112,14 +115,19 @@ pub fn push(hook: &impl Hook, ring: u32, port: u16, verdict: u16, detail: u64) -
     let record = Record { time, detail, len, segment_size, vlan_tag, verdict, port };
     // The size of a reservation must be a constant, so there are four.
     match len {
-        ..=160 => push_sized::<160>(hook, ring, record),
-        161..=1536 => push_sized::<1536>(hook, ring, record),
-        1537..=9216 => push_sized::<9216>(hook, ring, record),
-        _ => push_sized::<MAX_PUNT_LEN>(hook, ring, record),
+        ..=160 => push_sized::<160>(hook, ring, record, flags),
+        161..=1536 => push_sized::<1536>(hook, ring, record, flags),
+        1537..=9216 => push_sized::<9216>(hook, ring, record, flags),
+        _ => push_sized::<MAX_PUNT_LEN>(hook, ring, record, flags),
     }
 }
 
-fn push_sized<const N: usize>(hook: &impl Hook, ring: &RingBuf, record: Record) -> bool {
+fn push_sized<const N: usize>(
+    hook: &impl Hook,
+    ring: &RingBuf,
+    record: Record,
+    flags: u64,
+) -> bool {
     let Some(mut entry) = ring.reserve::<Framed<N>>(0) else { return false };
     let framed = entry.as_mut_ptr();
     // The verifier must see the bounds of the very register that the copy gets.
@@ -130,7 +138,7 @@ fn push_sized<const N: usize>(hook: &impl Hook, ring: &RingBuf, record: Record) 
         last < N as u64 && hook.copy(0, (&raw mut (*framed).frame).cast(), last as u32 + 1)
     };
     if copied {
-        entry.submit(0)
+        entry.submit(flags)
     } else {
         entry.discard(0)
     }
