@@ -16,7 +16,8 @@ use crate::{Datapath, Entry, Instant, MacAddr, Refusal, Route, Word};
 pub(crate) const WAYS: u32 = 8;
 
 /// An address goes to its first bucket, where it is found sooner, while that has fewer than this.
-const FIRST_BUCKET_LOAD: u32 = 3;
+/// So many fill two cache lines. With one more, a full table now and then finds both buckets full.
+const FIRST_BUCKET_LOAD: u32 = 5;
 
 /// An address in one network: 16 bits of VLAN above 48 bits of MAC address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -65,6 +66,8 @@ pub struct Bucket([Slot; WAYS as usize]);
 
 impl Bucket {
     fn position(&self, key: u64) -> Option<usize> {
+        // BPF has no prefetch. This read has the second cache line come along with the first.
+        self.0[FIRST_BUCKET_LOAD as usize - 1].key.get();
         self.0.iter().position(|slot| slot.key.get() == key)
     }
 
