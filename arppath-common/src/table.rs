@@ -110,7 +110,7 @@ impl<'a, D: Datapath> Table<'a, D> {
 
     /// The entries in some of the buckets, expired ones too.
     pub fn entries_in(&self, buckets: Range<u32>) -> impl Iterator<Item = (Key, Entry)> {
-        self.slots(buckets).filter_map(|slot| {
+        self.slots(buckets).filter(|slot| slot.key.get() != 0).filter_map(|slot| {
             let key = Key(slot.key.get());
             let entry = self.read((key.0 != 0).then_some(slot), key);
             (entry.route != Route::NONE).then_some((key, entry))
