@@ -94,10 +94,21 @@ async fn serve(config: Config) -> Result<()> {
 }
 
 /// Loading parses the kernel's type information, tens of megabytes that are never needed again.
+/// Nor is most of the code that has run by now.
 fn release_spare_memory() {
     // SAFETY: the call has no preconditions.
     #[cfg(target_env = "gnu")]
     unsafe {
         libc::malloc_trim(0);
     }
+    // The linker puts these at the program's first page and at the end of its code.
+    unsafe extern "C" {
+        static __executable_start: u8;
+        static etext: u8;
+    }
+    let (start, end) = (&raw const __executable_start, &raw const etext);
+    // SAFETY: nothing writes to these pages, so each comes back unchanged from the file when used.
+    unsafe {
+        libc::madvise(start.cast_mut().cast(), end.addr() - start.addr(), libc::MADV_DONTNEED)
+    };
 }
