@@ -8,7 +8,7 @@ use arppath_common::MacAddr;
 use arppath_common::networks::Network;
 
 use crate::Options;
-use crate::forwarding::{arppath_on, blast, iperf, line};
+use crate::forwarding::{TURNS, arppath_on, blast, iperf, line, short_transfer};
 use crate::samples::{Samples, hook_name};
 use crate::support::frames::numbered;
 use crate::support::remote::Controller;
@@ -45,10 +45,16 @@ pub(crate) fn telemetry(options: &Options) {
             traced.ping("h1", "h4");
             is_sampled()
         });
-        for round in 1..=3 * options.rounds {
-            eprintln!("tracing on {hook}, round {round} of {}", 3 * options.rounds);
-            samples.add("Plain", hook_name(hook), iperf(&plain, "h4", 1) / 1e9);
-            samples.add("Traced", hook_name(hook), iperf(&traced, "h4", 1) / 1e9);
+        let (mut turns, limit) =
+            ([("Plain", &plain), ("Traced", &traced)], short_transfer(&plain, "h4"));
+        for round in 1..=2 * options.rounds {
+            eprintln!("tracing on {hook}, round {round} of {}", 2 * options.rounds);
+            for _ in 0..TURNS {
+                for (name, fabric) in turns {
+                    samples.add(name, hook_name(hook), iperf(fabric, "h4", &limit) / 1e9);
+                }
+                turns.reverse();
+            }
             assert!(is_sampled(), "no sample came");
         }
     }

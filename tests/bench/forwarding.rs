@@ -13,6 +13,9 @@ use crate::support::frames::numbered;
 use crate::support::{self, ARPPATH, Background, Fabric, Hook, PATIENCE, pin_to_cpu, ping};
 use crate::{Options, cable};
 
+/// Short measurements in one round. It is even, since every other one goes backwards.
+pub(crate) const TURNS: u32 = 10;
+
 pub(crate) fn line(switches: usize, link: &str) -> Topology {
     let mut text = format!("host = [{{ switch = 's1' }}, {{ switch = 's{switches}' }}]\n");
     text.extend((1..=switches).map(|at| format!("[[switch]]\nname = 's{at}'\n")));
@@ -36,7 +39,6 @@ pub(crate) fn arppath_on(hook: Hook, flags: &str) -> Switching {
 fn contestants(
     options: &Options,
     switches: usize,
-    with_ovs: bool,
 ) -> (Vec<(&'static str, Fabric)>, [aya::Ebpf; 2]) {
     let kinds = [
         ("arppath tc", arppath_on(Hook::Tc, "")),
@@ -44,11 +46,10 @@ fn contestants(
         ("cable tc", Switching::Bare { xdp: false }),
         ("arppath XDP", arppath_on(Hook::Xdp, "")),
         ("cable XDP", Switching::Bare { xdp: true }),
+        ("Open vSwitch", Switching::Ovs { spanning_tree: false }),
     ];
-    let kinds = kinds
-        .into_iter()
-        .chain(with_ovs.then_some(("Open vSwitch", Switching::Ovs { spanning_tree: false })));
     let all: Vec<_> = kinds
+        .into_iter()
         .map(|(name, switching)| {
             (name, Fabric::custom(&name.replace(' ', "-"), &line(switches, ""), &switching))
         })
@@ -67,36 +68,23 @@ fn print_with_ratios(mut samples: Samples, title: &str) {
 }
 
 /// Many short turns, which the machine's noise disturbs less than a few long ones.
-pub(crate) fn frames(options: &Options) {
-    let ((contestants, _cables), mut samples) =
-        (contestants(options, 8, false), Samples::default());
-    for (name, fabric) in (0..10 * options.rounds).flat_map(|_| &contestants) {
-        fabric.ping("h1", "h2");
-        let frame = numbered(fabric.mac("h2"), fabric.mac("h1"), 0);
-        samples.add(
-            name,
-            "8 switches",
-            send_for(fabric, ["h1", "h2"], 0, &[frame], Duration::from_millis(60)) / 1e3,
-        );
-    }
-    print_with_ratios(samples, "64-byte frames, thousands a second");
-}
-
 pub(crate) fn run(options: &Options) {
     let [mut tcp, mut frames, mut latency] = <[Samples; 3]>::default();
     for switches in [1, 4, 8] {
-        let (contestants, _cables) = contestants(options, switches, true);
+        let (contestants, _cables) = contestants(options, switches);
+        let mut turns: Vec<_> =
+            contestants.iter().map(|(name, it)| (name, it, short_transfer(it, "h2"))).collect();
         let column = format!("{switches} switch{}", if switches == 1 { "" } else { "es" });
         for round in 1..=options.rounds {
             eprintln!("forwarding over {column}, round {round} of {}", options.rounds);
-            let turns = || {
-                (0..contestants.len()).map(|at| {
-                    &contestants[if round % 2 == 1 { at } else { contestants.len() - 1 - at }]
-                })
-            };
-            turns().for_each(|(name, fabric)| latency.add(name, &column, round_trip(fabric)));
-            turns().for_each(|(name, fabric)| tcp.add(name, &column, iperf(fabric, "h2", 1) / 1e9));
-            turns().for_each(|(name, fabric)| frames.add(name, &column, frame_rate(fabric) / 1e3));
+            turns.iter().for_each(|(name, it, _)| latency.add(name, &column, round_trip(it)));
+            for _ in 0..TURNS {
+                for (name, fabric, limit) in &turns {
+                    frames.add(name, &column, frame_rate(fabric) / 1e3);
+                    tcp.add(name, &column, iperf(fabric, "h2", limit) / 1e9);
+                }
+                turns.reverse();
+            }
         }
     }
     print_with_ratios(tcp, "TCP, Gb/s");
@@ -116,20 +104,24 @@ pub(crate) fn shaper(options: &Options) {
     let mut samples = Samples::default();
     for _ in 0..options.rounds {
         contestants.iter().for_each(|(name, fabric)| {
-            samples.add(name, "4 switches", iperf(fabric, "h2", 3) / 1e6)
+            samples.add(name, "4 switches", iperf(fabric, "h2", "--time 3") / 1e6)
         });
     }
     samples.print("TCP through 100 Mb/s shapers, Mb/s");
 }
 
+/// A limit for [`iperf`] that takes about a tenth of a second. It has no time under one.
+pub(crate) fn short_transfer(fabric: &Fabric, receiver: &str) -> String {
+    format!("--bytes {:.0}", (iperf(fabric, receiver, "--time 1") / 80.0).max(4e6))
+}
+
 /// Bits a second, with the sender and the receiver on a core each.
-pub(crate) fn iperf(fabric: &Fabric, receiver: &str, seconds: u32) -> f64 {
+pub(crate) fn iperf(fabric: &Fabric, receiver: &str, limit: &str) -> f64 {
     let (from, to) = (fabric.netns("h1"), fabric.netns(receiver));
     let mut server =
         Background::start(to.command("iperf3").args(["--server", "--one-off", "--forceflush"]));
     server.await_line("listening");
-    let arguments =
-        format!("--client {} --time {seconds} --affinity 0,1 --json", fabric.ip(receiver));
+    let arguments = format!("--client {} {limit} --affinity 0,1 --json", fabric.ip(receiver));
     let report: serde_json::Value =
         serde_json::from_str(&support::run(from.command("iperf3").args(arguments.split(' '))))
             .unwrap();
@@ -144,8 +136,9 @@ fn round_trip(fabric: &Fabric) -> f64 {
     median(&from.run(|| (0..500).map(one).collect::<Vec<_>>()).unwrap())
 }
 
-pub(crate) fn frame_rate(fabric: &Fabric) -> f64 {
-    blast(fabric, ["h1", "h2"], 0, &[numbered(fabric.mac("h2"), fabric.mac("h1"), 0)])
+fn frame_rate(fabric: &Fabric) -> f64 {
+    let frame = numbered(fabric.mac("h2"), fabric.mac("h1"), 0);
+    send_for(fabric, ["h1", "h2"], 0, &[frame], Duration::from_millis(60))
 }
 
 /// Frames that arrive each second, while one core sends these in turn as fast as it can. In the

@@ -41,8 +41,6 @@ struct Options {
 enum Section {
     /// TCP, small frames and ping over 1, 4 and 8 switches
     Forwarding,
-    /// Only small frames over 8 switches, more exactly
-    Frames,
     /// Nanoseconds in the program for each kind of frame
     Program,
     /// Frame rates with 100 to 1,000,000 addresses
@@ -81,7 +79,6 @@ fn main() {
         match section {
             _ if !options.sections.is_empty() && !options.sections.contains(&section) => {}
             Section::Forwarding => forwarding::run(&options),
-            Section::Frames => forwarding::frames(&options),
             Section::Program => program::run(&options),
             Section::Addresses => scaling::addresses(&options),
             Section::Learning => scaling::learning(&options),

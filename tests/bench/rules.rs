@@ -261,7 +261,7 @@ fn meter(options: &Options) {
             let shares = offer(&fabric, &[1, 40]);
             add("both at once: the plain flow", shares[0]);
             add("both at once: the GSO flow", shares[1]);
-            add("TCP, with the default burst", iperf(&fabric, "h2", 3) / 1e6);
+            add("TCP, with the default burst", iperf(&fabric, "h2", "--time 3") / 1e6);
         }
     }
     samples.print("Payload through a 100 Mb/s meter, Mb/s");
