@@ -36,6 +36,10 @@ fn watched(hook: Hook, switches: usize, flags: &str) -> (Fabric, Vec<Background>
     (fabric, agents)
 }
 
+fn entries(fabric: &Fabric) -> u64 {
+    fabric.show("counters", "s1")["table_entries"].as_u64().unwrap()
+}
+
 pub(crate) fn addresses(options: &Options) {
     [1, 8].into_iter().for_each(|switches| addresses_over(options, switches));
 }
@@ -52,30 +56,34 @@ fn addresses_over(options: &Options, switches: usize) {
             )
         });
         let peer = bridge(&line(switches, ""));
-        let contestants: Vec<_> =
+        let mut contestants: Vec<_> =
             ours.iter().map(|(name, it)| (name.as_str(), &it.0)).chain([(BRIDGE, &peer)]).collect();
         let (mut order, asker) = (Vec::from_iter(0..count), peer.mac("h1"));
-        for (_, fabric) in &contestants {
+        let teach = |fabric: &Fabric| {
             let tap = fabric.tap("h2");
             fabric.tap("h1").send(&arp_request(asker));
             order.iter().for_each(|&number| tap.send(&arp_reply(asker, mac(number))));
+        };
+        teach(&peer);
+        for (name, (fabric, _)) in &ours {
+            // Under XDP a veth has a short ring, which loses a few frames of so long a burst.
+            let is_full = |_| (teach(fabric), entries(fabric) >= count + 2).1;
+            assert!((0..4).any(is_full), "{name} does not learn every address");
         }
         let lines =
             |agents: &[Background]| agents.iter().map(|it| it.log().lines().count()).sum::<usize>();
         let logged = ours.each_ref().map(|it| lines(&it.1.1));
-        for _ in 0..2 * options.rounds {
+        for _ in 0..4 * options.rounds {
             fastrand::shuffle(&mut order);
             let frames: Vec<_> =
                 order.iter().take(200_000).map(|&number| numbered(mac(number), asker, 0)).collect();
             contestants.iter().for_each(|(name, fabric)| {
                 rates.add(name, &column, blast(fabric, ["h1", "h2"], 0, &frames) / 1e3)
             });
+            contestants.reverse();
         }
         for ((name, (fabric, agents)), logged) in ours.iter().zip(logged) {
-            assert!(
-                fabric.show("counters", "s1")["table_entries"].as_u64().unwrap()
-                    >= count * 999 / 1000
-            );
+            assert!(entries(fabric) >= count + 2, "{name} has lost addresses");
             others.add(format!("{name}: resident, MB"), &column, agents[0].megabytes("VmRSS:"));
             others.add(
                 format!("{name}: port state changes"),
@@ -128,9 +136,7 @@ pub(crate) fn learning(options: &Options) {
             );
         }
     }
-    assert!(ours.iter().all(
-        |it| it.0.show("counters", "s1")["table_entries"].as_u64().unwrap() >= size * 99 / 100
-    ));
+    assert!(ours.iter().all(|it| entries(&it.0) >= size * 99 / 100));
     drop((ours, peer));
 
     let ours = HOOKS.map(|hook| {
