@@ -39,18 +39,19 @@ impl<D: Datapath> Control<D> {
         self.sweep.next_bucket = step.end % buckets;
         self.sweep.due = self.now + (PASS / buckets.div_ceil(STEP)).max(SHORTEST_STEP);
 
-        let (mut busy, mut unanswered) = (Vec::new(), Vec::new());
-        for (key, entry) in self.table().entries_in(step).collect::<Vec<_>>() {
+        let (mut busy, mut unanswered, mut unclaimed) = (Vec::new(), Vec::new(), Vec::new());
+        for (key, entry) in self.table().entries_in(step) {
             if entry.is_dead() {
                 self.table().remove(key, entry.route);
             } else if entry.route.is_unclaimed() {
-                self.claim(key);
+                unclaimed.push(key);
             } else if entry.route.is_local() {
                 unanswered.extend(entry.is_unanswered().then(|| (key, entry.age())));
             } else if entry.is_busy() && !entry.is_locked() {
                 busy.push(key);
             }
         }
+        unclaimed.into_iter().for_each(|key| self.claim(key));
         if !unanswered.is_empty() {
             let chosen = self.random.choose_multiple(unanswered, MAX_KEYS / 2);
             self.flood(News::Doubt(chosen));
