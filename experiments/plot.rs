@@ -35,8 +35,9 @@ fn panel(area: &DrawingArea<SVGBackend, Shift>, chart: &Chart) -> Result<()> {
     let all = || series.iter().flat_map(|it| &it.1);
     let (least, most) = (
         all().map(|it| it.mean).fold(f64::MAX, f64::min),
-        all().map(|it| it.mean + it.margin).fold(1e-9, f64::max),
+        all().map(|it| it.mean + it.margin).fold(0.0, f64::max),
     );
+    let most = if most > 0.0 { most } else { 1.0 };
     let is_log = least > 0.0 && most > 100.0 * least;
     let place = |value: f64| if is_log { value.max(least / 2.0).log10() } else { value.max(0.0) };
     let height =
