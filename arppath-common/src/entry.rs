@@ -138,6 +138,12 @@ impl Usage {
         Self::age(self.0 >> 32, now)
     }
 
+    /// The usage of a flow that is running now.
+    pub(crate) fn busy(now: Instant) -> Self {
+        let stamp = u64::from(now.stamp().0.max(1));
+        Self((stamp << 32) | stamp)
+    }
+
     /// The usage after one more frame. Most frames leave it as it is, and so write nothing.
     pub(crate) fn renewed(self, now: Instant, timers: Timers) -> Self {
         let idle = self.idle(now);

@@ -136,6 +136,13 @@ impl<'a, D: Datapath> Table<'a, D> {
         entry
     }
 
+    /// Holds the route of `key` as a flow toward it would, and leaves the route's own time alone.
+    pub fn hold(&self, key: Key) {
+        if let Some(slot) = self.find(key) {
+            slot.usage.set(Usage::busy(self.now).0);
+        }
+    }
+
     /// Shows `decide` the entry for `key` and stores the route that it returns, as one atomic step.
     ///
     /// Returns the new route, or [`Route::NONE`] if the old one stands. Fails with

@@ -310,7 +310,11 @@ impl<D: Datapath> Control<D> {
         let id = self.flood(News::List(verb, keys.clone()));
         match verb {
             Verb::Request | Verb::Find => self.repair.stats.requested += keys.len() as u64,
-            Verb::Announce | Verb::Offer => self.repair.stats.announced += keys.len() as u64,
+            Verb::Announce | Verb::Offer => {
+                self.repair.stats.announced += keys.len() as u64;
+                // Every other switch will hold a route to here, and rely on this end being held too.
+                keys.iter().for_each(|&key| self.table().hold(key));
+            }
             _ => {}
         }
         if matches!(verb, Verb::Announce | Verb::Withdraw) {

@@ -82,6 +82,30 @@ fn a_late_announce_does_not_undo_a_later_one() {
     assert_eq!(route(&rig, mac(9)), Some(3));
 }
 
+/// The answer locks the neighbours toward this switch, so a route toward one would be a loop.
+#[test]
+fn a_reply_does_not_turn_round_a_host_that_was_just_answered_for() {
+    let reply = data(mac(9), mac(1), &[&[8, 6, 0, 1, 8, 0, 6, 4, 0, 2][..], &[0; 38]].concat());
+    let questions = [(kind::FIND, kind::OFFER), (kind::REQUEST, kind::ANNOUNCE)];
+    for ((question, answer), has_left) in
+        questions.into_iter().flat_map(|it| [(it, false), (it, true)])
+    {
+        let mut rig = Rig::new();
+        rig.arrive(port(1), frame(MacAddr::BROADCAST, mac(1), 0));
+        rig.wait(millis(5000));
+        rig.arrive(port(4), frame(MacAddr::BROADCAST, mac(9), 0));
+        rig.relay(port(3), question, 5, &words(&[mac(1).bits()]));
+        assert_eq!(rig.sent_of(answer).count(), 2);
+        rig.control.set_carrier(port(1), !has_left, rig.now);
+        rig.wait(millis(800));
+        rig.arrive(port(3), reply.clone());
+        assert_eq!(route(&rig, mac(1)), (!has_left).then_some(1));
+        rig.wait(millis(400));
+        rig.arrive(port(3), reply.clone());
+        assert_eq!(route(&rig, mac(1)), Some(3), "the hold must end");
+    }
+}
+
 #[test]
 fn a_link_fails_after_three_hellos_time_but_not_because_the_agent_slept() {
     let mut rig = Rig::new();
