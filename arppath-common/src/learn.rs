@@ -97,8 +97,19 @@ impl Sighting {
     }
 }
 
-/// Rule 1: a flood arrived from another switch. An Offer is a flood with no fingerprint.
-pub fn race(entry: Entry, port: PortId, fingerprint: u16) -> Result<Route, Refusal> {
+/// An Offer races as a flood with no fingerprint, but respects a hold for a guard longer. A flood
+/// may have lost to that hold a moment ago, and its twin must still find the way open.
+pub fn offer(entry: Entry, port: PortId) -> Result<Route, Refusal> {
+    let lately = entry.timers.lock + entry.timers.guard;
+    let was_held = entry.locked_within(lately) || entry.busy_within(lately);
+    if entry.route.is_local() || entry.route.port().is_some_and(|it| it != port && was_held) {
+        return Err(Refusal::LostRace);
+    }
+    race(entry, port, 0)
+}
+
+/// Rule 1: a flood arrived from another switch.
+fn race(entry: Entry, port: PortId, fingerprint: u16) -> Result<Route, Refusal> {
     let seen = entry.seen() & fingerprint != 0;
     let has_just_spoken = entry.route.is_local() && entry.ticks() < entry.timers.lock;
     let is_held = match entry.route.port() {

@@ -43,7 +43,7 @@ pub use edit::{FrameMut, fold};
 pub use entry::{Cause, Entry, Route};
 pub use flood::FloodOrder;
 pub use frame::{Frame, Headers};
-pub use learn::{Refusal, Sighting, race};
+pub use learn::{Refusal, Sighting, offer};
 pub use limit::{Limiter, Rate};
 pub use mac::{MacAddr, ParseMacError};
 pub use memo::{Memo, Memos};

@@ -44,16 +44,24 @@ impl<'a, D: Datapath, F: Frame> Pass<'a, D, F> {
             self.filter_link_local()?;
         }
         self.admit(is_flood)?;
+        // A host that is refused must not make a route busy here and nowhere further on.
+        let from_host = self.state == PortState::Edge;
+        if from_host {
+            match self.learn(ruling, is_flood) {
+                // No switch learns from this frame, so no route depends on where its source is.
+                Err(Refusal::Moved) if is_steered && !self.teaches(is_flood) => {}
+                learned => learned.map_err(Verdict::from)?,
+            }
+        }
         let outcome = match ruling {
             _ if is_steered => ruling,
             _ if is_flood => Verdict::Flood.into(),
             _ => self.forward().into(),
         };
-        match self.learn(outcome, is_flood) {
-            // No switch learns from this frame, so no route depends on where its source is.
-            Err(Refusal::Moved) if is_steered && !self.teaches(is_flood) => Ok(outcome),
-            learned => Ok(learned.map(|()| outcome).map_err(Verdict::from)?),
+        if !from_host && self.teaches(is_flood) {
+            self.learn(outcome, is_flood).map_err(Verdict::from)?;
         }
+        Ok(outcome)
     }
 
     /// Only a switch may send tags, and only on unicast.
@@ -141,9 +149,6 @@ impl<'a, D: Datapath, F: Frame> Pass<'a, D, F> {
     fn learn(&self, outcome: Outcome, is_flood: bool) -> Result<(), Refusal> {
         let Self { frame, headers, ingress: port, now, .. } = *self;
         let from_host = self.state == PortState::Edge;
-        if !from_host && !self.teaches(is_flood) {
-            return Ok(());
-        }
         let sighting = Sighting {
             source: self.network.key(headers.src),
             port,

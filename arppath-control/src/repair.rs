@@ -6,7 +6,7 @@ use std::iter;
 use std::time::Duration;
 
 use arppath_common::{
-    Cause, Datapath, Entry, Instant, Key, PortId, PortState, Refusal, Route, race,
+    Cause, Datapath, Entry, Instant, Key, PortId, PortState, Refusal, Route, offer,
 };
 
 use crate::Control;
@@ -267,15 +267,12 @@ impl<D: Datapath> Control<D> {
     /// Races each address as a flood from it would. Gives those that won, and are to be passed on.
     pub(crate) fn on_offer(&mut self, port: PortId, id: MessageId, mut keys: Vec<Key>) -> Vec<Key> {
         keys.retain(|&key| {
-            let race = |entry: Entry| {
-                if entry.route.is_local() { Err(Refusal::LostRace) } else { race(entry, port, 0) }
-            };
             let is_stale = self.repair.latest.get(&key).is_some_and(|latest| !id.follows(latest.0));
             // The addresses of one Offer may win on different ports, so each is remembered apart.
             let ticket = MessageId { origin: SwitchId(id.origin.0 ^ key.bits()), ..id };
             !is_stale
                 && !self.flooding.has_seen(ticket)
-                && self.update(key, race).is_ok()
+                && self.update(key, |entry| offer(entry, port)).is_ok()
                 && self.flooding.is_new(ticket, self.now)
         });
         keys

@@ -106,6 +106,33 @@ fn a_reply_does_not_turn_round_a_host_that_was_just_answered_for() {
     }
 }
 
+/// The switches further on never see those frames, and so do not hold their routes.
+#[test]
+fn frames_from_a_refused_host_hold_no_route() {
+    let mut rig = Rig::new();
+    (1..=4).for_each(|host| _ = rig.arrive(port(1), frame(MacAddr::BROADCAST, mac(host), 0)));
+    rig.arrive(port(3), frame(MacAddr::BROADCAST, mac(9), 0));
+    rig.arrive(port(1), frame(mac(9), mac(1), 0));
+    rig.wait(millis(2000));
+    for _ in 0..3 {
+        assert_eq!(rig.arrive(port(1), frame(mac(9), mac(5), 0)), DropReason::HostLimit.into());
+        rig.wait(millis(50));
+    }
+    assert_eq!(rig.arrive(port(4), frame(MacAddr::BROADCAST, mac(9), 0)), Verdict::Flood);
+}
+
+/// Else it would lock out the twin of a flood that lost here just before the hold ended.
+#[test]
+fn an_offer_respects_a_hold_for_a_guard_longer() {
+    let mut rig = Rig::new();
+    rig.arrive(port(3), frame(MacAddr::BROADCAST, mac(9), 0));
+    for (stamp, delay, expected) in [(5, 1050, Some(3)), (6, 100, Some(4))] {
+        rig.wait(millis(delay));
+        rig.relay(port(4), kind::OFFER, stamp, &words(&[mac(9).bits()]));
+        assert_eq!(route(&rig, mac(9)), expected);
+    }
+}
+
 #[test]
 fn a_link_fails_after_three_hellos_time_but_not_because_the_agent_slept() {
     let mut rig = Rig::new();
