@@ -103,4 +103,10 @@ fn the_simulator_needs_no_root_and_the_dissector_knows_all_its_frames() {
             && error.contains("breaks the promise"),
         "{trace}{error}"
     );
+
+    let line = "sim ring:6 --runs 20 --sabotage lock --keep-going --json";
+    let all = words(ARPPATH, line).output().unwrap();
+    let report: serde_json::Value = serde_json::from_slice(&all.stdout).unwrap();
+    assert!(!all.status.success() && report["failed_seeds"][1].is_u64(), "{report}");
+    assert_eq!((&report["runs"], &report["seed"]), (&20.into(), &report["failed_seeds"][0]));
 }

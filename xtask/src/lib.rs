@@ -122,7 +122,7 @@ pub fn run() -> Result<()> {
 }
 
 fn soak(files: &[std::path::PathBuf]) -> Result<()> {
-    const SCENARIOS: [(&str, u32); 7] = [
+    const SCENARIOS: [(&str, u32); 10] = [
         ("ring:5", 30_000),
         ("mesh:4", 25_000),
         ("torus:2,2", 15_000),
@@ -130,36 +130,23 @@ fn soak(files: &[std::path::PathBuf]) -> Result<()> {
         ("random:8,3,1", 10_000),
         ("torus:3,3", 4_500),
         ("random:40,3,1", 500),
-    ];
-    setup::packages(&[setup::BUILD])?;
-    let files =
-        files.iter().map(|file| Ok((std::path::absolute(file)?, 1))).collect::<Result<Vec<_>>>()?;
-    let simulate = |runs: u32| {
-        let mut command = cargo("run");
-        command.args([
-            "--quiet",
-            "--release",
-            "--bin",
-            "arppath",
-            "sim",
-            "--runs",
-            &runs.to_string(),
-        ]);
-        command
-    };
-    for (topology, runs) in
-        SCENARIOS.map(|(spec, runs)| (spec.into(), runs)).into_iter().chain(files)
-    {
-        println!("\n{}", topology.display());
-        simulate(runs).arg(topology).run()?;
-    }
-    for (arguments, runs) in [
         ("torus:2,2 --tenants 2", 2_000),
         ("spine-leaf:2,3,4 --tenants 2 --vlans 2", 2_000),
         ("spine-leaf:2,80,250 --tenants 10000", 1),
-    ] {
-        println!("\n{arguments}");
-        simulate(runs).args(arguments.split(' ')).run()?;
+    ];
+    setup::packages(&[setup::BUILD])?;
+    let files = files.iter().map(std::path::absolute).collect::<Result<Vec<_>, _>>()?;
+    let mut failed = 0;
+    let mut simulate = |arguments: Vec<std::ffi::OsString>, runs: u32| {
+        println!("\n{}", arguments.join(" ".as_ref()).display());
+        let mut command = cargo("run");
+        command.args("--quiet --release --bin arppath sim --keep-going --runs".split(' '));
+        failed += u32::from(command.arg(runs.to_string()).args(arguments).run().is_err());
+    };
+    for (words, runs) in SCENARIOS {
+        simulate(words.split(' ').map(Into::into).collect(), runs);
     }
+    files.into_iter().for_each(|file| simulate(vec![file.into()], 1));
+    anyhow::ensure!(failed == 0, "{failed} of the simulations failed; see above");
     Ok(())
 }

@@ -25,6 +25,9 @@ pub(crate) struct Args {
     /// Try this many seeds, counting up, until one fails
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..))]
     runs: u64,
+    /// Go on after a seed fails, and list all that do
+    #[arg(long)]
+    keep_going: bool,
     /// How long the faults go on, in simulated time
     #[arg(long, value_name = "TIME", default_value = "3s")]
     duration: Time<1, 600_000>,
@@ -49,10 +52,11 @@ enum Rule {
     Isolation,
 }
 
-/// The runs up to the first failure, added up.
+/// The runs added up, with the first failure in full.
 #[derive(Default, Serialize)]
 struct Summary {
     runs: u64,
+    failed_seeds: Vec<u64>,
     #[serde(flatten)]
     total: Report,
 }
@@ -70,7 +74,8 @@ impl Summary {
         {
             counts.into_iter().for_each(|(name, count)| *sums.entry(name).or_default() += count);
         }
-        if self.runs == 1 || report.violation.is_some() {
+        self.failed_seeds.extend(report.violation.is_some().then_some(report.seed));
+        if self.runs == 1 || (report.violation.is_some() && total.violation.is_none()) {
             (total.seed, total.violation) = (report.seed, report.violation);
         }
     }
@@ -88,7 +93,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let mut summary = Summary::default();
     match &args.pcap {
         Some(path) => summary.add(run_with_capture(scenario, path)?),
-        None => run_many(scenario, args.runs, &mut summary),
+        None => run_many(scenario, args, &mut summary),
     }
     if args.json { output::json(&summary) } else { print(&summary) }?;
     match summary.total.violation {
@@ -114,7 +119,7 @@ fn run_with_capture(scenario: Scenario, path: &Path) -> Result<Report> {
 }
 
 /// Uses every core, and adds the reports in the order of their seeds, so that the result repeats.
-fn run_many(first: Scenario, runs: u64, summary: &mut Summary) {
+fn run_many(first: Scenario, &Args { runs, keep_going, .. }: &Args, summary: &mut Summary) {
     let (next, (sender, reports)) = (&AtomicU64::new(0), crossbeam_channel::unbounded());
     thread::scope(|scope| {
         for sender in vec![sender; thread::available_parallelism().map_or(1, usize::from)] {
@@ -133,7 +138,7 @@ fn run_many(first: Scenario, runs: u64, summary: &mut Summary) {
             early.insert(turn, report);
             while let Some(report) = early.remove(&summary.runs) {
                 summary.add(report);
-                if summary.total.violation.is_some() {
+                if summary.total.violation.is_some() && !keep_going {
                     return;
                 }
             }
@@ -142,7 +147,7 @@ fn run_many(first: Scenario, runs: u64, summary: &mut Summary) {
     });
 }
 
-fn print(Summary { runs, total }: &Summary) -> std::io::Result<()> {
+fn print(Summary { runs, failed_seeds, total }: &Summary) -> std::io::Result<()> {
     let list = |counts: &BTreeMap<&str, u64>| {
         counts.iter().map(|(name, count)| format!("{count} {name}")).collect::<Vec<_>>().join(", ")
     };
@@ -164,6 +169,7 @@ fn print(Summary { runs, total }: &Summary) -> std::io::Result<()> {
     match &total.violation {
         None => say!("every promise held"),
         Some(violation) => {
+            say!("failed:  seeds {failed_seeds:?}")?;
             say!("\ntrace of seed {}, in seconds:\n{}", total.seed, violation.trace.join("\n"))
         }
     }
