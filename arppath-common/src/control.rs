@@ -41,6 +41,7 @@ pub mod kind {
     pub const LAG: u8 = 15;
     pub const ALIAS: u8 = 16;
     pub const NUMBER: u8 = 17;
+    pub const VETO: u8 = 18;
 
     /// The name in captures.
     pub fn name(kind: u8) -> Option<&'static str> {
@@ -62,6 +63,7 @@ pub mod kind {
             "lag",
             "alias",
             "number",
+            "veto",
         ];
         names.get(usize::from(kind.checked_sub(HELLO)?)).copied()
     }

@@ -46,12 +46,16 @@ impl Counters {
         port.tx_bytes += len as u64;
     }
 
-    /// Counts a discarded frame. Every drop, in the kernel or in the agent, comes through here.
+    /// Counts a discarded frame.
     pub fn dropped(&mut self, port: PortId, len: usize, reason: DropReason) {
-        self.drops[reason as usize] += 1;
-        let port = &mut self.ports[port.index()];
-        port.dropped_frames += 1;
-        port.dropped_bytes += len as u64;
+        self.lost(port, 1, reason);
+        self.ports[port.index()].dropped_bytes += len as u64;
+    }
+
+    /// Counts discarded frames whose length is not known.
+    pub fn lost(&mut self, port: PortId, frames: u64, reason: DropReason) {
+        self.drops[reason as usize] += frames;
+        self.ports[port.index()].dropped_frames += frames;
     }
 
     /// The counts of one port.

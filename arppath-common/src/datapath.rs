@@ -5,7 +5,7 @@ use crate::rules::{RuleMemory, Scratch};
 use crate::telemetry::Sample;
 use crate::{
     BindingBucket, Bucket, Frame, FrameMut, Hop, Instant, Key, MacAddr, Outcome, PortId, Refusal,
-    Sighting, Stage, Switch,
+    Sighting, Stage, Switch, pipeline,
 };
 
 /// Where a data plane keeps its tables: BPF maps in the kernel, plain memory elsewhere.
@@ -34,6 +34,11 @@ pub trait Datapath: Sized {
     /// Hands the control logic the first [`SAMPLE_LEN`](crate::telemetry::SAMPLE_LEN) bytes of a frame.
     fn notify_sample(&self, frame: &impl Frame, ingress: PortId, sample: Sample);
 
+    /// Whether the queue to the control logic is too full for a frame with no path.
+    fn is_control_behind(&self) -> bool {
+        false
+    }
+
     /// The time on the finest clock that there is.
     fn clock(&self, now: Instant) -> Instant {
         now
@@ -47,6 +52,11 @@ pub trait Datapath: Sized {
     /// Calls [`Stage::run`]. The kernel does so through a function that is verified apart.
     fn run(&self, stage: Stage, frame: &mut impl FrameMut, hop: Hop) -> Outcome {
         stage.run(self, frame, hop)
+    }
+
+    /// Calls [`pipeline::hand_up`], likewise.
+    fn hand_up(&self, frame: &impl Frame, hop: Hop) -> Outcome {
+        pipeline::hand_up(self, frame, hop)
     }
 
     /// Calls [`Sighting::learn`], likewise.

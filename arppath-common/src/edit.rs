@@ -14,7 +14,7 @@ pub trait FrameMut: Frame + Sized {
     /// Removes `len` bytes at the front, likewise. The payload's type will be `ethertype`.
     fn shrink(&mut self, len: usize, ethertype: u16) -> Option<()>;
 
-    /// Adds an 802.1Q tag with these control bits to a frame that has no tag.
+    /// Adds an 802.1Q tag with these control bits in front of any that the frame has.
     fn push_tag(&mut self, control: u16) -> Option<()> {
         keeping_front(self, ETHERTYPE, |frame| frame.grow(TAG_LEN))?;
         self.write(ETHERTYPE, ((u32::from(C_TAG) << 16) | u32::from(control)).to_be_bytes())

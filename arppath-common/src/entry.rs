@@ -31,6 +31,8 @@ impl Route {
     const LOCAL: u64 = 1 << 11;
     /// The other switches have not yet been told of this local host.
     const UNCLAIMED: u64 = 1 << 12;
+    /// No switch answered for the address, so frames for it are flooded. Only a broken route has this.
+    const SILENT: u64 = 1 << 13;
     /// Set in every route, since a slot with a zero word has none.
     const PRESENT: u64 = 1 << 15;
     /// The fingerprints of recent floods from the address.
@@ -83,6 +85,11 @@ impl Route {
     /// Whether the address is one of this switch's own hosts.
     pub const fn is_local(self) -> bool {
         self.0 & Self::LOCAL != 0
+    }
+
+    /// Whether no switch knows where the address is, so that frames for it are flooded.
+    pub const fn is_silent(self) -> bool {
+        self.0 & Self::SILENT != 0
     }
 
     /// Whether this is a local host that the other switches have not been told of.
@@ -181,6 +188,13 @@ impl Entry {
     /// what may still be in flight dates from then.
     pub fn broken(&self) -> Route {
         Route::broken(self.now).backdated(self.quiet_ticks()).having_seen(self.seen())
+    }
+
+    /// The same, for an address that no switch answers for.
+    pub fn silent(&self) -> Route {
+        let broken =
+            Route::broken(self.now).backdated(self.quiet_ticks().min(self.timers.lately()));
+        Route(broken.having_seen(self.seen()).0 | Route::SILENT)
     }
 
     /// Time since the route was set or renewed from the host's side.

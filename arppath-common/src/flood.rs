@@ -25,8 +25,8 @@ impl FloodOrder {
         mut random: impl FnMut() -> u32,
         mut send: impl FnMut(PortId),
     ) {
-        let ports = switch.highest_port.get() as u8;
-        repeat(ports.into(), |index| self.0[usize::from(index as u8)] = index as u8 + 1);
+        let (ports, id) = switch.ids();
+        repeat(ports.into(), |index| self.0[usize::from(index as u8)] = id(index as u8));
         // Fisher and Yates, with each port sent to as it is drawn.
         repeat(ports.into(), |sent| {
             let left = ports - sent as u8;

@@ -1,7 +1,10 @@
 //! What the eBPF object and the agent agree on, beyond the tables.
 
 /// The version of everything in the maps. A change to their layout or meaning raises it.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
+
+/// The socket mark on the agent's own frames, which lets them out of a port.
+pub const AGENT_MARK: u32 = u32::from_be_bytes(*b"ARPP");
 
 /// AF_XDP sockets for each port. Control frames on later queues take the ring buffer.
 pub const QUEUES_PER_PORT: u32 = 256;

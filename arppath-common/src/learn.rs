@@ -70,6 +70,9 @@ impl Sighting {
                 Ok(confirm(entry, port, self.last_hop, datapath.switch().configured_timers()))
             }
         })?;
+        if !self.from_host && learned.port() == Some(port) {
+            limits.note_source(source);
+        }
         if learned.is_unclaimed() && limits.new_hosts.admit(const { Rate::new(1_000, 1_000) }, now)
         {
             datapath.notify_new_host(source);

@@ -21,8 +21,11 @@ pub mod layout;
 mod learn;
 mod limit;
 mod mac;
+mod mark;
 mod memo;
 pub mod networks;
+#[cfg(not(target_arch = "bpf"))]
+mod numbering;
 mod pass;
 pub mod pipeline;
 mod port;
@@ -46,8 +49,11 @@ pub use frame::{Frame, Headers};
 pub use learn::{Refusal, Sighting, offer};
 pub use limit::{Limiter, Rate};
 pub use mac::{MacAddr, ParseMacError};
+pub use mark::Mark;
 pub use memo::{Memo, Memos};
-pub use port::{Port, PortId, PortState};
+#[cfg(not(target_arch = "bpf"))]
+pub use numbering::Numbering;
+pub use port::{Port, PortId, PortState, Reach};
 pub use proxy::{Binding, BindingBucket};
 pub use stage::{Hop, Outcome, Stage};
 pub use switch::{Settings, Switch};

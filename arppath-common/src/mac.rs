@@ -41,6 +41,12 @@ impl MacAddr {
         !self.is_group() && self.0 != 0
     }
 
+    /// Whether this is a group that may carry a stream. Broadcast and the groups in which IPv6 looks
+    /// for neighbours do not.
+    pub(crate) const fn is_stream(self) -> bool {
+        self.is_group() && self.0 != Self::BROADCAST.0 && self.0 >> 24 != 0x33_33ff
+    }
+
     /// The `x` of `01:80:c2:00:00:0x`, the addresses that IEEE 802.1 confines to one link.
     pub(crate) const fn link_local_index(self) -> Option<u64> {
         if self.0 >> 4 == 0x0180_c200_0000 >> 4 { Some(self.0 & 0xf) } else { None }

@@ -130,6 +130,8 @@ impl Memo {
 
     /// Notes how such a frame leaves.
     pub fn keep(&mut self, frame: &impl Frame, ingress: PortId, egress: PortId) {
+        // First, since it may call the kernel, and all that is live then takes room on the stack.
+        let tag = outer_tag(frame);
         let (Some(front), Some(back)) = (frame.u64_at(DST), frame.u32_at(8)) else { return };
         let [old_front, old_back, place] = self.header;
         let old_tag = if old_back as u16 == C_TAG {
@@ -137,7 +139,6 @@ impl Memo {
         } else {
             (place >> 32) as u32
         };
-        let tag = outer_tag(frame);
         let only_if = |is_needed, edit| if is_needed { edit } else { 0 };
         self.edits = only_if(old_tag != tag && old_tag != 0, POP_TAG)
             | only_if(front != old_front || back != (old_back >> 16) as u32, NEW_ADDRESSES)

@@ -5,7 +5,7 @@ use crate::networks::{Audience, Network};
 use crate::pipeline::ATTEMPTS;
 use crate::telemetry::{APT, Tags};
 use crate::{
-    Datapath, DropReason, Frame, Headers, Instant, Outcome, PortId, PortState, Punt, Rate, Refusal,
+    Datapath, DropReason, Frame, Headers, Instant, Outcome, PortId, PortState, Punt, Refusal,
     Sighting, Table, Verdict,
 };
 
@@ -30,20 +30,25 @@ impl<'a, D: Datapath, F: Frame> Pass<'a, D, F> {
         Ok(Self { datapath, frame, headers, network, ingress, state, now })
     }
 
-    /// `ruling` is the earlier stages': a port, an end to the frame, or nothing.
-    pub(crate) fn run(self, ruling: Outcome) -> Step<Outcome> {
-        let (is_flood, is_steered) = (self.headers.dst.is_group(), ruling.egress().is_some());
+    /// `ruling` is the earlier stages': a port, an end to the frame, a flood if it had a mark, or nothing.
+    pub(crate) fn run(&self, ruling: Outcome) -> Step<Outcome> {
+        let (is_marked, is_steered) = (ruling == Verdict::Flood.into(), ruling.egress().is_some());
+        let is_flood = self.headers.dst.is_group() || is_marked;
         if is_flood {
             self.divert_control()?;
         }
+        if self.state == PortState::Blocked {
+            // A port that seemed to be cabled to its own switch has hosts after all.
+            self.datapath.switch().port(self.ingress).hear(self.now);
+        }
         self.check_telemetry(is_flood)?;
-        if ruling != Outcome::OPEN && !is_steered {
+        if ruling != Outcome::OPEN && !is_steered && !is_marked {
             return Err(ruling);
         }
         if is_flood && !is_steered {
             self.filter_link_local()?;
         }
-        self.admit(is_flood)?;
+        self.admit()?;
         // A host that is refused must not make a route busy here and nowhere further on.
         let from_host = self.state == PortState::Edge;
         if from_host {
@@ -62,6 +67,30 @@ impl<'a, D: Datapath, F: Frame> Pass<'a, D, F> {
             self.learn(outcome, is_flood).map_err(Verdict::from)?;
         }
         Ok(outcome)
+    }
+
+    /// Gives the frame to the control logic, within the port's budget. A host's frame with no path is
+    /// to be flooded instead, if its destination is known to be silent or if it would otherwise be lost.
+    pub(crate) fn hand_up(&self, punt: Punt) -> Step<Outcome> {
+        let port = self.datapath.switch().port(self.ingress);
+        let may_flood = matches!(punt, Punt::Broken | Punt::Unknown)
+            && self.state == PortState::Edge
+            && self.datapath.switch().floods_unicast();
+        let key = self.network.key(self.headers.dst);
+        let is_silent = may_flood && Table::new(self.datapath, self.now).get(key).route.is_silent();
+        let must_flood = is_silent || (may_flood && self.datapath.is_control_behind());
+        if !must_flood && port.may_punt(punt, self.now) {
+            Ok(Verdict::Punt(punt).into())
+        } else if may_flood {
+            self.charge_flood(is_silent && !port.is_scanning()).map(|()| Verdict::Flood.into())
+        } else {
+            Err(DropReason::PuntLimit.into())
+        }
+    }
+
+    fn charge_flood(&self, is_stream: bool) -> Step {
+        let is_paid = self.datapath.switch().port(self.ingress).may_flood(is_stream, self.now);
+        if is_paid { Ok(()) } else { Err(DropReason::FloodLimit.into()) }
     }
 
     /// Only a switch may send tags, and only on unicast.
@@ -110,14 +139,11 @@ impl<'a, D: Datapath, F: Frame> Pass<'a, D, F> {
         }
     }
 
-    fn admit(&self, is_flood: bool) -> Step {
-        let port = self.datapath.switch().port(self.ingress);
+    fn admit(&self) -> Step {
         match self.state {
-            PortState::Fabric => port.hear(self.now),
-            PortState::Edge if is_flood => {
-                if !port.floods.admit(Rate::every(port.flood_interval.get()), self.now) {
-                    return Err(DropReason::FloodLimit.into());
-                }
+            PortState::Fabric => self.datapath.switch().port(self.ingress).hear(self.now),
+            PortState::Edge if self.headers.dst.is_group() => {
+                self.charge_flood(self.headers.dst.is_stream())?
             }
             PortState::Edge => {}
             PortState::Closed => return Err(Verdict::Punt(Punt::Early).into()),

@@ -1,11 +1,11 @@
 //! The path of one frame through the switch.
 
-use crate::frame::{ARP, C_TAG, ETHERTYPE, IPV6, S_TAG};
-use crate::networks::{Audience, Network};
+use crate::frame::{ARP, C_TAG, DST, ETHERTYPE, IPV6, S_TAG};
+use crate::networks::{self, Audience, Network};
 use crate::pass::Pass;
 use crate::{
-    Datapath, DropReason, Frame, FrameMut, Headers, Hop, Instant, Outcome, PortId, Punt, Stage,
-    Table, rules,
+    Datapath, DropReason, Frame, FrameMut, Headers, Hop, Instant, MacAddr, Mark, Outcome, PortId,
+    PortState, Punt, Stage, Table, Verdict, mark, rules,
 };
 
 /// How often a stage is tried while other cores change what it reads.
@@ -20,13 +20,45 @@ pub fn process(
     now: Instant,
 ) -> Outcome {
     let mut hop = Hop { ingress, now, outcome: Outcome::OPEN };
-    if datapath.switch().has_claims() {
+    if datapath.switch().has_claims() || Mark::of(frame).is_some() {
         hop.outcome = datapath.run(Stage::Enter, frame, hop);
     }
-    if hop.outcome == Outcome::OPEN {
+    if hop.outcome == Verdict::Flood.into() {
+        return process_marked(datapath, frame, hop);
+    } else if hop.outcome == Outcome::OPEN {
         hop.outcome = settle(datapath, || datapath.run(Stage::Rules, frame, hop));
     }
     finish(datapath, frame, hop)
+}
+
+/// Takes any mark off a frame, and lets it into its network. A marked frame comes out as a flood.
+pub(crate) fn enter(
+    datapath: &impl Datapath,
+    frame: &mut impl FrameMut,
+    ingress: PortId,
+) -> Outcome {
+    let is_marked = match mark::take(frame, datapath.switch().port(ingress)) {
+        Ok(is_marked) => is_marked,
+        Err(reason) => return reason.into(),
+    };
+    match networks::enter(datapath, frame, ingress) {
+        Outcome::OPEN if is_marked => Verdict::Flood.into(),
+        outcome => outcome,
+    }
+}
+
+/// A rule may send a marked frame to a host, once it has won its race. Sent to a switch, it would go
+/// on as a unicast beside its own copies, so it stays a flood.
+fn process_marked(datapath: &impl Datapath, frame: &mut impl FrameMut, hop: Hop) -> Outcome {
+    let ruling = settle(datapath, || datapath.run(Stage::Rules, frame, hop));
+    let goes_on = ruling == Outcome::OPEN || ruling.egress().is_some();
+    let raced = datapath.run(
+        Stage::Decide,
+        frame,
+        if goes_on { hop } else { Hop { outcome: ruling, ..hop } },
+    );
+    let is_edge = |port| datapath.switch().port(port).state() == PortState::Edge;
+    if raced == hop.outcome && ruling.egress().is_some_and(is_edge) { ruling } else { raced }
 }
 
 /// Like [`process`], for a frame that has the fabric's form, and that the rules have counted.
@@ -42,6 +74,9 @@ pub fn process_again(
 
 fn finish(datapath: &impl Datapath, frame: &mut impl FrameMut, mut hop: Hop) -> Outcome {
     hop.outcome = datapath.run(Stage::Decide, frame, hop);
+    if hop.outcome == Verdict::Flood.into() && !is_for_group(frame) {
+        hop.outcome = flood_unicast(datapath, frame, hop.ingress, hop.now);
+    }
     // These have not entered their network yet, and the control logic brings them here again.
     let is_outside = matches!(hop.outcome.punt(), Some(Punt::Stranger | Punt::Early));
     if hop.outcome.is_drop()
@@ -78,7 +113,16 @@ pub fn flood<F: FrameMut>(
     mut copy: impl FnMut(&F, Audience),
 ) {
     let audience = Audience::of(datapath.switch(), frame);
-    copy(frame, audience);
+    if is_for_group(frame) {
+        copy(frame, audience);
+    } else {
+        copy(frame, audience.marked(None));
+        for mark in Mark::ALL.into_iter().filter(|&mark| datapath.switch().sends(mark)) {
+            let Some(()) = mark.put(frame) else { return };
+            copy(frame, audience.marked(Some(mark)));
+            let Some(()) = mark.remove(frame) else { return };
+        }
+    }
     if audience.network != Network::DEFAULT && !datapath.run(Stage::Leave, frame, hop).is_drop() {
         copy(frame, audience.outside());
     }
@@ -96,6 +140,11 @@ pub fn rule_on(
     })
 }
 
+/// Whether a frame is a broadcast or a multicast.
+pub fn is_for_group(frame: &impl Frame) -> bool {
+    frame.mac_at(DST).is_some_and(MacAddr::is_group)
+}
+
 /// Asks the rules, and again if they changed while they were read.
 fn settle(datapath: &impl Datapath, mut rule: impl FnMut() -> Outcome) -> Outcome {
     let changed = DropReason::Contended.into();
@@ -105,20 +154,31 @@ fn settle(datapath: &impl Datapath, mut rule: impl FnMut() -> Outcome) -> Outcom
     (0..ATTEMPTS).map(|_| rule()).find(|&outcome| outcome != changed).unwrap_or(changed)
 }
 
-/// ARP-Path, as far as the earlier stages leave it anything to do.
-pub fn decide(
-    datapath: &impl Datapath,
-    frame: &impl Frame,
-    Hop { ingress, now, outcome }: Hop,
-) -> Outcome {
+/// ARP-Path, as far as the earlier stages leave it anything to do. If it says to flood a unicast that
+/// was not marked, [`flood_unicast`] must follow.
+pub fn decide(datapath: &impl Datapath, frame: &impl Frame, hop: Hop) -> Outcome {
     let (Ok(outcome) | Err(outcome)) =
-        Pass::new(datapath, frame, ingress, now).and_then(|pass| pass.run(outcome));
-    match outcome.punt() {
-        Some(punt) if !datapath.switch().port(ingress).may_punt(punt, now) => {
-            DropReason::PuntLimit.into()
-        }
-        _ => outcome,
-    }
+        Pass::new(datapath, frame, hop.ingress, hop.now).and_then(|pass| pass.run(hop.outcome));
+    if outcome.punt().is_some() { datapath.hand_up(frame, Hop { outcome, ..hop }) } else { outcome }
+}
+
+/// Settles whether a frame that is to be punted may be. Only [`Datapath::hand_up`] calls this.
+pub fn hand_up(datapath: &impl Datapath, frame: &impl Frame, hop: Hop) -> Outcome {
+    let Some(punt) = hop.outcome.punt() else { return hop.outcome };
+    let (Ok(outcome) | Err(outcome)) =
+        Pass::new(datapath, frame, hop.ingress, hop.now).and_then(|pass| pass.hand_up(punt));
+    outcome
+}
+
+/// Starts the flood of a host's unicast frame that has no path, and that its port has paid for. From
+/// here on it is a flood in every way, and so it locks its source.
+pub fn flood_unicast(
+    datapath: &impl Datapath,
+    frame: &mut impl FrameMut,
+    ingress: PortId,
+    now: Instant,
+) -> Outcome {
+    datapath.run(Stage::Decide, frame, Hop { ingress, now, outcome: Verdict::Flood.into() })
 }
 
 /// Looks again for the destination of a unicast frame that [`process`] punted for want of a path.

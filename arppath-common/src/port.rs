@@ -3,9 +3,10 @@
 use core::{fmt, num::NonZeroU8};
 
 use crate::networks::Membership;
-use crate::{Instant, Limiter, Punt, Rate, Word};
+use crate::word::Bits;
+use crate::{Instant, Key, Limiter, Mark, Punt, Rate, Word};
 
-/// A port number, from 1 to 254.
+/// A port's place in the tables, from 1 to 254. As a rule, that is its number too.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize), serde(try_from = "u8"))]
 pub struct PortId(NonZeroU8);
@@ -81,22 +82,52 @@ impl PortState {
     }
 }
 
+/// How a frame that arrived under XDP gets to a port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    /// XDP redirects it.
+    Redirect = 0,
+    /// It passes up to the tc program, which sends it.
+    ViaTc = 1,
+    /// It does not: the device would lose it without a word.
+    Refused = 2,
+}
+
+// The parts of `Port::device`.
+const IFINDEX: Bits = Bits::new(0, 32);
+/// One more than the port's number, or 0 if that is its id.
+const NUMBER: Bits = Bits::new(32, 16);
+const REACH: Bits = Bits::new(48, 2);
+const IS_ON_XDP: Bits = Bits::new(50, 1);
+const READS_MARKS: Bits = Bits::new(51, 1);
+const MARK: Bits = Bits::new(52, 2);
+
+// The parts of `Port::flood_costs`.
+const BROADCAST_COST: Bits = Bits::new(0, 31);
+/// One more than the cost, or 0 if it is that of a broadcast.
+const STREAM_COST: Bits = Bits::new(32, 31);
+const IS_SCANNING: Bits = Bits::new(63, 1);
+
+/// The word of `Port::session` that the data plane writes.
+const NEWEST_SOURCE: usize = 7;
+
 /// One port's shared state. All zeros is a port that does not exist.
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct Port {
     state: Word,
-    pub(crate) ifindex: Word,
+    device: Word,
     heard_at: Word,
     membership: Word,
     pub(crate) trusts_control: Word,
     pub(crate) hosts: Word,
     pub(crate) max_hosts: Word,
-    pub(crate) flood_interval: Word,
-    pub(crate) floods: Limiter,
+    /// How many nanoseconds of the port's budget each kind of flood takes.
+    flood_costs: Word,
+    floods: Limiter,
     pub(crate) new_hosts: Limiter,
     punts: [Limiter; 10],
-    /// The interface's MTU, which telemetry must stay within.
+    /// The interface's MTU, or 0 if any length will do.
     pub mtu: Word,
     /// How full the interface's queue was when the agent last looked, in percent.
     pub queue: Word,
@@ -132,7 +163,86 @@ impl Port {
 
     /// The interface behind the port, or 0.
     pub fn ifindex(&self) -> u32 {
-        self.ifindex.get() as u32
+        IFINDEX.of(&self.device) as u32
+    }
+
+    pub(crate) fn set_ifindex(&self, ifindex: u32) {
+        IFINDEX.set(&self.device, ifindex.into());
+    }
+
+    pub(crate) fn number(&self) -> Option<u16> {
+        (NUMBER.of(&self.device) as u16).checked_sub(1)
+    }
+
+    pub(crate) fn set_number(&self, number: u16) {
+        NUMBER.set(&self.device, u64::from(number) + 1);
+    }
+
+    /// How frames get here from XDP.
+    pub fn reach(&self) -> Reach {
+        match REACH.of(&self.device) {
+            0 => Reach::Redirect,
+            1 => Reach::ViaTc,
+            _ => Reach::Refused,
+        }
+    }
+
+    /// Changes that.
+    pub fn set_reach(&self, reach: Reach) {
+        REACH.set(&self.device, reach as u64);
+    }
+
+    /// Whether XDP runs the pipeline here, and tc sees only what XDP passes up.
+    pub fn is_on_xdp(&self) -> bool {
+        IS_ON_XDP.of(&self.device) != 0
+    }
+
+    /// Changes that.
+    pub fn set_on_xdp(&self, is_on_xdp: bool) {
+        IS_ON_XDP.set(&self.device, is_on_xdp.into());
+    }
+
+    /// Whether marks are accepted here.
+    pub fn reads_marks(&self) -> bool {
+        READS_MARKS.of(&self.device) != 0
+    }
+
+    /// The mark that is known to get through to the neighbour.
+    pub fn mark(&self) -> Option<Mark> {
+        Mark::from_code(MARK.of(&self.device) as u8)
+    }
+
+    /// Sets whether marks are accepted here, and which one is sent.
+    pub fn set_marks(&self, are_read: bool, sent: Option<Mark>) {
+        READS_MARKS.set(&self.device, are_read.into());
+        MARK.set(&self.device, sent.map_or(0, |mark| mark as u64));
+    }
+
+    /// Whether a frame of `len` bytes is within the MTU, with room for a VLAN tag as Linux allows.
+    /// A batch counts as one of its segments.
+    pub fn fits(&self, len: usize, segment_size: impl FnOnce() -> usize) -> bool {
+        const ETHERNET_AND_TAG: usize = 18;
+        const LEAST_MTU: usize = 68;
+        const IP_AND_UDP: usize = 28;
+        if len <= LEAST_MTU + ETHERNET_AND_TAG {
+            return true;
+        }
+        let mtu = self.mtu.get() as usize;
+        mtu == 0 || len <= mtu + ETHERNET_AND_TAG || {
+            let segment_size = segment_size();
+            segment_size != 0 && segment_size + IP_AND_UDP <= mtu
+        }
+    }
+
+    /// The last source that was learned here from a neighbour.
+    pub fn newest_source(&self) -> Key {
+        Key::from_bits(self.session[NEWEST_SOURCE].get())
+    }
+
+    pub(crate) fn note_source(&self, source: Key) {
+        if self.newest_source() != source {
+            self.session[NEWEST_SOURCE].set(source.bits());
+        }
     }
 
     /// Sets whether control frames are accepted here.
@@ -143,7 +253,28 @@ impl Port {
     /// Sets the limits that hold while this is an edge port. No flood rate means no limit.
     pub fn set_limits(&self, max_hosts: u32, floods: Option<Rate>) {
         self.max_hosts.set(max_hosts.into());
-        self.flood_interval.set(floods.map_or(0, Rate::interval));
+        BROADCAST_COST.set(&self.flood_costs, floods.map_or(0, Rate::interval));
+    }
+
+    /// Gives streams a rate of their own: multicast, and frames for silent hosts. No rate means no limit.
+    pub fn set_stream_limit(&self, streams: Option<Rate>) {
+        STREAM_COST.set(&self.flood_costs, streams.map_or(0, Rate::interval) + 1);
+    }
+
+    pub(crate) fn is_scanning(&self) -> bool {
+        IS_SCANNING.of(&self.flood_costs) != 0
+    }
+
+    /// Says whether the port sends to so many silent hosts that its frames are a scan, and no stream.
+    pub fn set_scanning(&self, is_scanning: bool) {
+        IS_SCANNING.set(&self.flood_costs, is_scanning.into());
+    }
+
+    /// Charges a flood to the port's budget, unless that is spent.
+    pub fn may_flood(&self, is_stream: bool, now: Instant) -> bool {
+        let own_cost = STREAM_COST.of(&self.flood_costs).checked_sub(1).filter(|_| is_stream);
+        let cost = own_cost.unwrap_or(BROADCAST_COST.of(&self.flood_costs));
+        cost == 0 || self.floods.admit(Rate::every(cost), now)
     }
 
     /// How many of the switch's own hosts are on this port.
@@ -156,7 +287,7 @@ impl Port {
         self.hosts() >= self.max_hosts.get()
     }
 
-    /// When the last data frame arrived from a neighbouring switch, to within a millisecond.
+    /// When the last data frame arrived on a fabric port or a blocked one, to within a millisecond.
     pub fn heard_at(&self) -> Instant {
         Instant::from_nanos(self.heard_at.get())
     }

@@ -8,7 +8,7 @@ use crate::{
 /// A part of the pipeline.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
-    /// Gives a host's frame the form that its network has inside the fabric.
+    /// Takes any mark off a frame, and gives a host's frame the form that its network has inside the fabric.
     Enter,
     /// The operator's rules.
     Rules,
@@ -26,7 +26,7 @@ impl Stage {
     /// Runs the stage. Only [`Datapath::run`] calls this.
     pub fn run(self, datapath: &impl Datapath, frame: &mut impl FrameMut, hop: Hop) -> Outcome {
         match self {
-            Self::Enter => networks::enter(datapath, frame, hop.ingress),
+            Self::Enter => pipeline::enter(datapath, frame, hop.ingress),
             Self::Rules => rules::enforce(datapath, frame, hop),
             Self::Decide => pipeline::decide(datapath, frame, hop),
             Self::Resolve => proxy::resolve(datapath, frame, hop).unwrap_or(hop.outcome),

@@ -4,7 +4,7 @@ use core::time::Duration;
 
 use crate::networks::Claims;
 use crate::verifier::repeat;
-use crate::{Instant, Port, PortId, Timers, Word};
+use crate::{Instant, Mark, Port, PortId, Timers, Word};
 
 /// The settings that the data plane needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,8 +57,15 @@ pub struct Switch {
     pub device_id: Word,
     pub(crate) link_local_mask: Word,
     is_proxy: Word,
-    pub(crate) highest_port: Word,
-    _spare: [Word; 5],
+    highest_port: Word,
+    /// The ids up to that, less the longest run of unused ones: a byte each for their count, the
+    /// run's length, and how many come before it.
+    ids: Word,
+    /// The counter of the control logic's last frame, kept here for the next agent.
+    pub counter: Word,
+    /// A bit for each [`Mark`] that some port sends, above one that lets unicast be flooded.
+    unicast_floods: Word,
+    _spare: [Word; 2],
     /// The likely port for each `ifindex % PORT_HINTS`, a byte each. So small, they share a page
     /// with the fields above and the first ports.
     port_hints: [Word; PORT_HINTS / 8],
@@ -113,6 +120,11 @@ impl Switch {
 
     pub(crate) fn timers(&self) -> Timers {
         Timers::from_bits(self.timers.get())
+    }
+
+    /// A random byte that no host can see.
+    pub fn secret_byte(&self) -> u8 {
+        crate::table::mix(self.hash_seed.get()) as u8
     }
 
     /// Whether the proxy is on.
@@ -181,11 +193,50 @@ impl Switch {
 
     /// Ties `port` to an interface, or to none if `ifindex` is 0.
     pub fn bind(&self, port: PortId, ifindex: u32) {
-        self.port(port).ifindex.set(ifindex.into());
+        self.port(port).set_ifindex(ifindex);
         let (hints, shift) = self.hint(ifindex);
         hints.set((hints.get() & !(0xff << shift)) | (u64::from(port.get()) << shift));
-        let highest = PortId::all().filter(|&port| self.port(port).ifindex() != 0).last();
-        self.highest_port.set(highest.map_or(0, PortId::get).into());
+        let (mut highest, mut gap) = (0, (0, 0));
+        for id in PortId::all().filter(|&port| self.port(port).ifindex() != 0).map(PortId::get) {
+            (gap, highest) = (gap.max((id - highest - 1, highest)), id);
+        }
+        self.highest_port.set(highest.into());
+        self.ids.set(u32::from_be_bytes([0, highest - gap.0, gap.0, gap.1]).into());
+    }
+
+    /// How many ids may be in use, and the one at each index below that.
+    pub(crate) fn ids(&self) -> (u8, impl Fn(u8) -> u8) {
+        let [_, count, gap, before] = (self.ids.get() as u32).to_be_bytes();
+        let id = move |index: u8| {
+            index.wrapping_add(if index < before { 0 } else { gap }).wrapping_add(1)
+        };
+        // Tables of version 1 have only the highest.
+        (if count == 0 { self.highest_port.get() as u8 } else { count }, id)
+    }
+
+    /// The number that people know a port by.
+    pub fn number_of(&self, port: PortId) -> u16 {
+        self.port(port).number().unwrap_or(port.get().into())
+    }
+
+    /// Gives a port a number, up to [`Numbering::MAX`](crate::Numbering::MAX), that no other has.
+    pub fn set_number(&self, port: PortId, number: u16) {
+        self.port(port).set_number(number);
+    }
+
+    /// Whether every link of the fabric passes a mark, so that unicast may be flooded.
+    pub fn floods_unicast(&self) -> bool {
+        self.unicast_floods.get() & 1 != 0
+    }
+
+    /// Changes that, and notes the marks that the ports send.
+    pub fn set_floods_unicast(&self, floods: bool, marks: impl IntoIterator<Item = Mark>) {
+        let bits = marks.into_iter().fold(floods.into(), |bits, mark| bits | (1 << mark as u8));
+        self.unicast_floods.set(bits);
+    }
+
+    pub(crate) fn sends(&self, mark: Mark) -> bool {
+        self.unicast_floods.get() & (1 << mark as u8) != 0
     }
 
     fn hint(&self, ifindex: u32) -> (&Word, u32) {

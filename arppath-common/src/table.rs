@@ -195,9 +195,11 @@ impl<'a, D: Datapath> Table<'a, D> {
         let mut entry =
             Entry { route: Route::NONE, usage: Usage::default(), now: self.now, timers };
         if let Some(slot) = slot {
-            let (route, usage) = (Route(slot.route.get()), Usage(slot.usage.get()));
-            // The slot may have gone to another address since its key was compared.
-            if route != Route::NONE && slot.key.get() == key.0 {
+            // The slot may change hands meanwhile, so its key is read before the route and after it.
+            let before = slot.key.get();
+            let (route, usage) = (Route(slot.route.get_after(before)), Usage(slot.usage.get()));
+            if route != Route::NONE && (before ^ key.0) | (slot.key.get_after(route.0) ^ key.0) == 0
+            {
                 (entry.route, entry.usage) = (route, usage);
             }
         }

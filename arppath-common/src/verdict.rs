@@ -156,7 +156,7 @@ drop_reasons! {
     PuntLimit = "punt_limit",
     /// The queue to the agent is full.
     PuntQueueFull = "punt_queue_full",
-    /// The outgoing port refused the frame.
+    /// The outgoing port refused the frame, or cannot take one from XDP.
     SendFailed = "send_failed",
     /// A control frame from an edge port, or from anyone but the port's neighbour.
     ControlRefused = "control_refused",
@@ -174,7 +174,7 @@ drop_reasons! {
     CarryLimit = "carry_limit",
     /// The source is active in two places, or moves too often.
     HostFlapping = "host_flapping",
-    /// An offloaded batch that the agent cannot split, or a frame too long for it.
+    /// Longer than the outgoing port's MTU, or an offloaded batch that the agent cannot split.
     TooBig = "too_big",
     /// A rule denies it.
     Rule = "rule",

@@ -1,7 +1,8 @@
 //! Delivery to every edge port, for a frame that the data plane must not flood.
 //!
-//! Flooding unknown unicast as it is would duplicate it wherever a switch does know the way, and
-//! could send it in circles. Inside a control frame it has an identity, and passes each switch once.
+//! That is a flood from a host that has just moved, which other switches' locks would stop, or a
+//! unicast that cannot be marked as a flood. Inside a control frame it has an identity, and passes
+//! each switch once.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -18,6 +19,8 @@ use crate::{Action, Control, Held};
 /// How many frames each port may have carried.
 const RATE: Rate = Rate::new(2_000, 2_000);
 const MAX_WAITING_BYTES: usize = 4 << 20;
+/// So many frames are sent within a few milliseconds.
+const SHORT_QUEUE: usize = 32;
 /// How many frames may be part way through arriving.
 const MAX_PARTIAL: usize = 64;
 /// Enough pieces for the largest MTU.
@@ -38,6 +41,10 @@ pub(crate) struct Carry {
 impl Carry {
     pub(crate) fn is_waiting(&self) -> bool {
         !self.waiting.is_empty()
+    }
+
+    pub(crate) fn has_backlog(&self) -> bool {
+        self.waiting.len() >= SHORT_QUEUE
     }
 }
 

@@ -153,7 +153,11 @@ impl<D: Datapath> Control<D> {
 
     fn pass_on(&mut self, ingress: PortId, relayed: &Relayed) {
         self.note_for_next_agent(relayed.id);
-        let onward = self.ports_in(PortState::Fabric);
+        let onward = if relayed.news == News::Veto {
+            self.ports_that_know_marks()
+        } else {
+            self.ports_in(PortState::Fabric)
+        };
         self.relay(ingress, &onward, relayed);
     }
 
@@ -173,6 +177,7 @@ impl<D: Datapath> Control<D> {
             News::List(verb, keys) => self.on_list(relayed.id, verb, &keys),
             News::Alias { tenant, real, address } => self.on_alias(tenant, real, address),
             News::Number(number) => self.on_number(relayed.id.origin, number),
+            News::Veto => self.veto.hear(self.now),
             News::Lag(lag) => self.on_lag(lag),
             News::Doubt(hosts) => self.on_doubt(&hosts),
             News::Fail { neighbor, nonce } if neighbor == self.id => self.on_fail(nonce),

@@ -15,8 +15,11 @@ use crate::{Action, Control, Held};
 /// A question is repeated after this long, then twice as long, up to `SLOWEST_RETRY`.
 const FIRST_RETRY: Duration = Duration::from_millis(10);
 const SLOWEST_RETRY: Duration = Duration::from_millis(160);
-/// With no answer by then, the host has never spoken or has gone, and its frames are carried.
+/// With no answer by then, the host has never spoken or has gone, and its frames go to every host.
 const PATIENCE: Duration = Duration::from_millis(30);
+
+/// So many frames for one address are worth turning back to where they can be flooded.
+const STREAM: usize = 8;
 
 /// How long a controller has to set the path, before the switch repairs by itself.
 const CONTROLLER_PATIENCE: Duration = Duration::from_millis(50);
@@ -36,6 +39,8 @@ struct Search {
     retry: Duration,
     /// A frame has missed since the last question.
     wanted: bool,
+    /// How many of the frames came from other switches.
+    from_switches: usize,
 }
 
 #[derive(Debug, Default)]
@@ -152,12 +157,20 @@ impl<D: Datapath> Control<D> {
         // A route that exists and was not taken leads back the way that the frame came.
         self.break_route(key, |entry| entry.port() == Some(held.ingress));
 
+        let is_from_host = self.state(held.ingress) == PortState::Edge;
         let is_overdue = self.hold.searches.get_mut(&key).is_some_and(|search| {
             search.wanted = true;
+            search.from_switches += usize::from(!is_from_host);
             now - search.asked >= PATIENCE && search.frames.is_empty()
         });
-        if is_overdue || self.links.keys().all(|&port| self.state(port) != PortState::Fabric) {
-            return self.carry(held);
+        let route = self.table().get(key).route;
+        let is_silent =
+            route.is_silent() && is_from_host && self.datapath.switch().floods_unicast();
+        if is_overdue
+            || is_silent
+            || self.links.keys().all(|&port| self.state(port) != PortState::Fabric)
+        {
+            return self.give_up(held);
         }
         let share = if punt == Punt::Broken { 1 } else { 2 };
         let cost = held.frame.len() + OVERHEAD;
@@ -177,9 +190,20 @@ impl<D: Datapath> Control<D> {
                 (now, now + FIRST_RETRY)
             };
             hold.timers.insert((due, key, now));
-            Search { frames: Vec::new(), started: now, asked, retry: FIRST_RETRY, wanted: false }
+            Search {
+                frames: Vec::new(),
+                started: now,
+                asked,
+                retry: FIRST_RETRY,
+                wanted: false,
+                from_switches: 0,
+            }
         });
         search.frames.push(held);
+        // One of our own hosts has been silent for the learn time, so nobody else will answer.
+        if route.is_local() && search.frames.len() == STREAM {
+            self.turn_back(key);
+        }
     }
 
     /// Sends on the frames that wait for `key`, if there is a path now.
@@ -203,8 +227,7 @@ impl<D: Datapath> Control<D> {
         {
             self.hold.timers.pop_first();
             self.release(key);
-            // Routes that lead to a failure may be what keeps an Offer away.
-            let verb = if self.table().get(key).is_broken() { Verb::Request } else { Verb::Find };
+            let verb = self.question(key);
             let Some(search) =
                 self.hold.searches.get_mut(&key).filter(|search| search.started == started)
             else {
@@ -218,8 +241,27 @@ impl<D: Datapath> Control<D> {
             self.hold.timers.insert((now + search.retry, key, started));
             self.repair.queue(verb, key);
             if now - search.asked >= PATIENCE {
-                self.hold.take_frames(key).into_iter().for_each(|held| self.carry(held));
+                let is_stream = search.from_switches >= STREAM;
+                search.from_switches %= STREAM;
+                self.hold.take_frames(key).into_iter().for_each(|held| self.give_up(held));
+                if is_stream {
+                    self.turn_back(key);
+                }
             }
+        }
+    }
+
+    /// Routes that lead to a failure may be what keeps an Offer away.
+    pub(crate) fn question(&self, key: Key) -> Verb {
+        let entry = self.table().get(key);
+        if entry.is_broken() && !entry.route.is_silent() { Verb::Request } else { Verb::Find }
+    }
+
+    /// Breaks the routes that lead here in vain, so that the frames miss where they enter the
+    /// fabric. Only there can they be flooded.
+    fn turn_back(&mut self, key: Key) {
+        if self.datapath.switch().floods_unicast() {
+            self.repair.queue(Verb::Withdraw, key);
         }
     }
 }

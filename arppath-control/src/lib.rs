@@ -9,6 +9,7 @@ mod hold;
 mod lag;
 pub mod limits;
 mod link;
+mod marks;
 mod memory;
 mod message;
 mod moves;
@@ -17,6 +18,8 @@ mod networks;
 mod ports;
 mod refresh;
 mod repair;
+mod segment;
+mod silent;
 mod status;
 mod sweep;
 mod telemetry;
@@ -40,7 +43,7 @@ pub use tenants::TenantHost;
 pub use wire::{Secret, SwitchId, reencode};
 
 use crate::link::Link;
-use crate::message::Message;
+use crate::message::{Echo, Message};
 use crate::wire::Envelope;
 
 /// What a switch's control logic needs to know about itself.
@@ -58,8 +61,8 @@ pub struct Config {
     pub secret: Option<Secret>,
     /// Seeds every random choice, the switch's identity among them.
     pub seed: u64,
-    /// Numbers the first control frame. It should exceed the numbers that earlier runs used, as the
-    /// time of day in nanoseconds does.
+    /// The least number for the first control frame. If it exceeds those that a switch used before
+    /// it lost its tables, as the time of day in nanoseconds does, neighbours accept it sooner.
     pub first_counter: u64,
 }
 
@@ -140,6 +143,8 @@ pub struct Control<D> {
     repair: repair::Repair,
     hold: hold::Hold,
     carry: carry::Carry,
+    silent: silent::Silent,
+    veto: marks::Veto,
     moves: moves::Moves,
     sweep: sweep::Sweep,
     refresh: refresh::Refresh,
@@ -152,19 +157,23 @@ impl<D: Datapath> Control<D> {
     /// identity, and each port resumes its session when it is added.
     pub fn new(datapath: D, config: Config, now: Instant) -> Self {
         let mut random = fastrand::Rng::with_seed(config.seed);
-        let id = &datapath.switch().id;
+        let (switch, mut veto) = (datapath.switch(), marks::Veto::default());
+        let (id, relayed) = (&switch.id, switch.relayed.get());
         if id.get() == 0 {
             id.set(random.u64(1..));
+        } else if !switch.floods_unicast() {
+            veto.hear(now);
         }
-        datapath.switch().device_id.set(config.device_id);
+        switch.device_id.set(config.device_id);
+        // An earlier agent made fewer stamps since the last that it noted than there have been
+        // nanoseconds. One that noted no counter started it where it started its stamps.
+        let stamp = if relayed == 0 { 0 } else { relayed.wrapping_add(now.nanos()) };
+        let counter = if switch.counter.get() == 0 { stamp } else { switch.counter.get() };
+        let counter = counter.max(config.first_counter);
         Self {
             id: SwitchId(id.get()),
-            counter: config.first_counter,
-            flooding: flooding::Flooding::new(
-                config.first_counter,
-                datapath.switch().relayed.get(),
-                now,
-            ),
+            counter,
+            flooding: flooding::Flooding::new(counter.max(stamp), relayed, now),
             datapath,
             config,
             now,
@@ -175,6 +184,8 @@ impl<D: Datapath> Control<D> {
             repair: repair::Repair::default(),
             hold: hold::Hold::default(),
             carry: carry::Carry::default(),
+            silent: silent::Silent::default(),
+            veto,
             moves: moves::Moves::default(),
             sweep: sweep::Sweep::default(),
             refresh: refresh::Refresh::default(),
@@ -243,6 +254,7 @@ impl<D: Datapath> Control<D> {
     pub fn tick(&mut self, now: Instant) {
         self.now = now;
         self.tick_links();
+        self.tick_marks();
         self.tick_lag();
         self.tick_tenants();
         self.tick_moves();
@@ -279,8 +291,8 @@ impl<D: Datapath> Control<D> {
             Message::Hello(hello) => self.on_hello(port, &envelope, hello),
             Message::Echo(_) => Err(DropReason::ControlRefused),
             Message::EchoReply(_) if envelope.sender != self.id => Err(DropReason::ControlReplayed),
-            Message::EchoReply(sent_at) => {
-                self.with_link(port, |link| link.on_echo_reply(&envelope, sent_at, now))
+            Message::EchoReply(echo) => {
+                self.with_link(port, |link| link.on_echo_reply(&envelope, echo, now))
             }
             Message::Relayed(relayed) => self.on_relayed(port, &envelope, relayed),
         }
@@ -289,10 +301,14 @@ impl<D: Datapath> Control<D> {
     fn send(&mut self, port: PortId, message: &Message) {
         let Some(link) = self.links.get(&port) else { return };
         self.counter += 1;
+        self.datapath.switch().counter.set(self.counter);
         let envelope =
             Envelope { sender: self.id, port, nonce: link.nonce(), counter: self.counter };
-        let frame =
+        let mut frame =
             wire::encode(link.addresses(message), &envelope, message, self.config.secret.as_ref());
+        if let Message::Echo(Echo { mark: Some(mark), .. }) = message {
+            mark.put(&mut frame);
+        }
         self.actions.push_back(Action::Send(port, frame));
     }
 

@@ -7,7 +7,9 @@ use arppath_common::control::{ALL_SWITCHES, NEAREST_SWITCH};
 use arppath_common::{DropReason, Instant, MacAddr, Port, PortId, PortState};
 
 use crate::lag::Gauge;
-use crate::message::{Hello, Message, News, Relayed};
+use crate::marks::Marks;
+use crate::message::{Echo, Hello, Message, News, Relayed};
+use crate::segment::Segment;
 use crate::status::{Role, Status};
 use crate::wire::{Envelope, SwitchId};
 
@@ -15,6 +17,9 @@ use crate::wire::{Envelope, SwitchId};
 const TRIES: u32 = 3;
 /// A port that starts to listen repeats its Hello after this long, then twice as long, and so on.
 const FIRST_RETRY: Duration = Duration::from_millis(3);
+/// The time between the Hellos and Probes of a port that has only hosts. A switch that comes later
+/// speaks first, and a loop makes hosts seem to move, which alerts the ports.
+const QUIET_INTERVAL: Duration = Duration::from_millis(1250);
 /// How long a switch gets to answer a challenge.
 pub(crate) const CHALLENGE_TIME: Duration = Duration::from_millis(10);
 /// Data for this long, with no Hello, makes a silent port an edge. Less may be an old queue draining.
@@ -29,6 +34,8 @@ pub struct Neighbor {
     pub id: SwitchId,
     /// Its end of the link.
     pub port: PortId,
+    /// That port's number.
+    pub number: u16,
     /// Its name. Empty until its first Hello to this agent.
     pub name: String,
     /// Its device id.
@@ -54,6 +61,8 @@ pub(crate) struct Link {
     pub(crate) neighbor: Option<Neighbor>,
     pub(crate) due: Due,
     pub(crate) gauge: Gauge,
+    pub(crate) marks: Marks,
+    pub(crate) segment: Segment,
     /// Counts the Hello rounds since the port last heard what keeps it in its status.
     rounds: u32,
     mac: MacAddr,
@@ -73,8 +82,11 @@ pub(crate) struct Link {
     shared_rounds: u32,
     /// When a silent port first got data.
     first_data: Option<Instant>,
+    /// An edge port keeps the full pace of Hellos until then.
+    alert_until: Instant,
     pace: Duration,
     next_round: Instant,
+    /// When the neighbour last sent a Hello, or when the port found itself looped.
     hello_at: Instant,
     data_at: Instant,
     next_echo: Instant,
@@ -91,6 +103,8 @@ impl Link {
             neighbor: None,
             due: Due::default(),
             gauge: Gauge::default(),
+            marks: Marks::default(),
+            segment: Segment::default(),
             rounds: 0,
             mac,
             role,
@@ -103,6 +117,7 @@ impl Link {
             listen_until: never,
             shared_rounds: 0,
             first_data: None,
+            alert_until: never,
             pace: interval,
             next_round: never,
             hello_at: never,
@@ -144,6 +159,7 @@ impl Link {
             .iter()
             .zip([self.nonce].into_iter().chain(theirs))
             .for_each(|(to, word)| to.set(word));
+        self.marks.save(port);
         port.set_state(self.status.port_state());
     }
 
@@ -153,11 +169,13 @@ impl Link {
             port.session.each_ref().map(|w| w.get());
         match (port.state(), PortId::new(their_port as u8)) {
             (PortState::Edge, _) if self.role != Role::Fabric => self.status = Status::Edge,
-            (PortState::Fabric, Some(port)) if self.role != Role::Edge => {
+            (PortState::Fabric, Some(their_port)) if self.role != Role::Edge => {
+                self.marks = Marks::resume(port);
                 (self.status, self.nonce, self.heard) = (Status::Fabric, nonce, their_nonce);
                 self.neighbor = Some(Neighbor {
                     id: SwitchId(id),
-                    port,
+                    port: their_port,
+                    number: their_port.get().into(),
                     name: String::new(),
                     device_id: 0,
                     heard_at: now,
@@ -173,6 +191,7 @@ impl Link {
 
     pub(crate) fn set_carrier(&mut self, up: bool, now: Instant) {
         if !up {
+            (self.segment, self.listen_until) = (Segment::default(), now);
             self.end_session(Status::Down);
         } else if self.status == Status::Down && self.role == Role::Edge {
             self.status = Status::Edge;
@@ -191,6 +210,29 @@ impl Link {
             self.due.hello = status != Status::Down;
         }
         (self.status, self.heard, self.shared_rounds) = (status, 0, 0);
+        self.marks = Marks::default();
+    }
+
+    /// There are others on the link, so no switch on it can be a neighbour. It listens for Probes.
+    pub(crate) fn share(&mut self, now: Instant) {
+        if self.role != Role::Auto || self.segment.is_shared() {
+            return;
+        }
+        self.segment.share();
+        (self.expects_switch, self.sighted, self.due.hello) = (false, false, true);
+        if !matches!(self.status, Status::Edge | Status::Standby) {
+            self.end_session(Status::Silent);
+            self.listen_until = now;
+            self.listen(now, self.interval);
+        }
+    }
+
+    /// Looks in any Hello for signs of a shared segment, and says whether the link is one.
+    pub(crate) fn is_segment(&mut self, envelope: &Envelope, hello: &Hello, now: Instant) -> bool {
+        if self.segment.hears_two(envelope, now) || hello.extras.is_some_and(|it| it.is_shared) {
+            self.share(now);
+        }
+        self.segment.is_shared()
     }
 
     fn listen(&mut self, now: Instant, at_least: Duration) {
@@ -205,6 +247,11 @@ impl Link {
     fn sight(&mut self, now: Instant) {
         self.sighted = true;
         self.listen(now, self.interval * TRIES);
+    }
+
+    /// A port that hears nothing takes this one for a host, and so seldom greets it.
+    fn await_quiet_port(&mut self, now: Instant) {
+        self.listen_until = self.listen_until.max(now + QUIET_INTERVAL * TRIES);
     }
 
     fn alive(&mut self, now: Instant) {
@@ -255,29 +302,53 @@ impl Link {
         self.gauge.on_hello(&hello, hello.ack == self.nonce, now);
         if hello.ack != self.nonce {
             self.sight(now);
+            if hello.extras.is_some() {
+                self.await_quiet_port(now);
+            }
             return Ok(());
         }
         self.due.hello |= self.neighbor.is_none();
         let Envelope { sender: id, port, nonce, .. } = *envelope;
 
-        let Hello { name, device_id, .. } = hello;
+        let Hello { name, device_id, extras, .. } = hello;
+        self.due.hello |= self.marks.on_hello(extras.as_ref());
+        let number = extras.map_or(port.get().into(), |it| it.number);
         self.neighbor =
-            Some(Neighbor { id, port, name, device_id, heard_at: now, nonce, counters });
+            Some(Neighbor { id, port, number, name, device_id, heard_at: now, nonce, counters });
         (self.status, self.expects_switch, self.hello_at) = (Status::Fabric, true, now);
+        self.listen_until = now;
         self.alive(now);
         Ok(())
     }
 
-    /// One of this switch's own Hellos came in here.
-    pub(crate) fn on_own_hello(&mut self) {
+    /// Since when the port has been blocked for hearing its own switch.
+    pub(crate) fn looped_since(&self) -> Option<Instant> {
+        (self.status == Status::Looped).then_some(self.hello_at)
+    }
+
+    /// One of this switch's own Hellos came in here. `blocked` is when its port was blocked, if
+    /// that was before it was sent, and `data_at` is when data last came in here.
+    pub(crate) fn on_own_hello(
+        &mut self,
+        blocked: Option<Instant>,
+        data_at: Instant,
+        now: Instant,
+    ) {
+        if self.segment.hears_data(blocked, data_at) && self.role == Role::Auto {
+            return self.share(now);
+        }
+        if self.status != Status::Looped {
+            self.hello_at = now;
+        }
         self.end_session(Status::Looped);
+        self.await_quiet_port(now);
         self.rounds = 0;
     }
 
     pub(crate) fn on_echo_reply(
         &mut self,
         envelope: &Envelope,
-        sent_at: Instant,
+        Echo { sent_at, mark }: Echo,
         now: Instant,
     ) -> Result<(), DropReason> {
         if envelope.nonce != self.nonce || envelope.counter <= self.last_echo {
@@ -287,21 +358,31 @@ impl Link {
         self.gauge.on_echo(sent_at, now);
         if let Some(neighbor) = &mut self.neighbor {
             neighbor.heard_at = now;
+            mark.into_iter().for_each(|mark| self.marks.prove(mark));
             self.alive(now);
-        } else if self.status != Status::Looped {
+        } else if self.status != Status::Looped && !self.segment.is_shared() {
             self.sight(now);
         }
         Ok(())
     }
 
     /// Asks at once whether a switch is on this edge port after all, since a cable that was dead
-    /// may have come to life. Says whether there may be one.
+    /// may have come to life, or an ordinary switch may have closed a loop. Says whether there may be one.
     pub(crate) fn challenge(&mut self, now: Instant) -> bool {
         let may_be_switch = self.status == Status::Edge && self.role == Role::Auto;
         if may_be_switch && now >= self.next_echo {
-            (self.due.echo, self.next_echo) = (true, now + CHALLENGE_TIME / 4);
+            (self.due.echo, self.next_echo) = (!self.segment.is_shared(), now + CHALLENGE_TIME / 4);
+            self.due.probe |= !self.is_shared();
         }
         may_be_switch
+    }
+
+    /// Has a quiet port greet at once, and keep the full pace for a while.
+    pub(crate) fn alert(&mut self, now: Instant) {
+        if self.status == Status::Edge && now >= self.alert_until {
+            self.next_round = self.next_round.min(now + CHALLENGE_TIME / 10);
+        }
+        self.alert_until = now + QUIET_INTERVAL;
     }
 
     /// A data frame came while the port was closed.
@@ -329,7 +410,8 @@ impl Link {
             Status::Listening if !self.sighted => {}
             _ => return false,
         }
-        self.shared_rounds = TRIES + 1;
+        (self.shared_rounds, self.next_round) =
+            (TRIES + 1, self.next_round.min(now + self.interval));
         true
     }
 
@@ -379,6 +461,7 @@ impl Link {
     }
 
     fn round(&mut self, now: Instant) {
+        self.segment.expire(self.interval, now);
         let was_shared = self.is_shared();
         self.shared_rounds =
             self.shared_rounds.saturating_sub((self.status != Status::Listening).into());
@@ -391,6 +474,7 @@ impl Link {
                     _ => Status::Edge,
                 };
             }
+            Status::Looped if now < self.listen_until => {}
             Status::Looped | Status::Standby if self.rounds >= TRIES => {
                 self.listen(now, Duration::ZERO)
             }
@@ -400,13 +484,16 @@ impl Link {
         }
         self.rounds = self.rounds.saturating_add(1);
         self.due.hello = true;
-        self.due.echo |= self.status == Status::Listening;
+        self.due.echo |= self.status == Status::Listening && !self.segment.is_shared();
         self.due.probe |= self.probes();
         self.next_round = if self.status == Status::Listening {
             now + self.pace.min(self.interval)
         } else {
+            let is_quiet =
+                now >= self.alert_until && self.status == Status::Edge && !self.is_shared();
+            let interval = if is_quiet { self.interval.max(QUIET_INTERVAL) } else { self.interval };
             // On the clock's multiples, so that one wake-up serves every port.
-            let interval = self.interval.as_nanos() as u64;
+            let interval = interval.as_nanos() as u64;
             Instant::from_nanos((now.nanos() / interval + 1) * interval)
         };
         self.pace = (self.pace * 2).min(self.interval);

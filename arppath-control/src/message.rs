@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use arppath_common::control::kind;
 use arppath_common::networks::{Claims, VirtualMac};
-use arppath_common::{DropReason, Instant, Key, MacAddr, PortId};
+use arppath_common::{DropReason, Instant, Key, MacAddr, Mark, PortId};
 
 use crate::wire::{MAX_BODY, Reader, SwitchId};
 
@@ -21,10 +21,17 @@ pub(crate) const MAX_PIECE: usize = MAX_BODY - RELAYED_LEN - 2;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Message {
     Hello(Hello),
-    /// Asks the neighbour's data plane to send this time back.
-    Echo(Instant),
-    EchoReply(Instant),
+    Echo(Echo),
+    EchoReply(Echo),
     Relayed(Relayed),
+}
+
+/// What the neighbour's data plane is asked to send back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Echo {
+    pub(crate) sent_at: Instant,
+    /// The mark that the frame sets out with, to see whether the link passes it.
+    pub(crate) mark: Option<Mark>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -41,6 +48,23 @@ pub(crate) struct Hello {
     pub(crate) name: String,
     /// The bits of the claims that the sender knows of.
     pub(crate) claims: Vec<u64>,
+    /// Absent if the sender knows of no marks.
+    pub(crate) extras: Option<Extras>,
+}
+
+/// The end of a Hello.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Extras {
+    /// The number of the sender's port.
+    pub(crate) number: u16,
+    /// The sender accepts marked frames here.
+    pub(crate) reads_marks: bool,
+    /// The link is a segment with others on it.
+    pub(crate) is_shared: bool,
+    /// The last source that the sender learned from this link.
+    pub(crate) newest: Option<Key>,
+    /// The receiver's `newest`, if the sender learned that from this link too.
+    pub(crate) mutual: Option<Key>,
 }
 
 /// Names one relayed message. Stamps are a Lamport clock, so a message sorts after all that its
@@ -93,6 +117,8 @@ pub(crate) enum News {
     },
     /// The origin hands out the virtual addresses with this number.
     Number(u16),
+    /// A link of the origin passes no mark, so no switch may flood unicast.
+    Veto,
     /// One of `count` pieces of a host's frame, which have consecutive stamps.
     Carry {
         index: u8,
@@ -132,6 +158,7 @@ impl Message {
                 News::Fail { .. } => kind::FAIL,
                 News::Alias { .. } => kind::ALIAS,
                 News::Number(_) => kind::NUMBER,
+                News::Veto => kind::VETO,
                 News::Lag(_) => kind::LAG,
                 News::Doubt(_) => kind::DOUBT,
                 News::List(verb, _) => verb as u8,
@@ -145,8 +172,10 @@ impl Message {
             |words: &[u64]| words.iter().flat_map(|word| word.to_be_bytes()).collect::<Vec<_>>();
         let nanos = |time: &Duration| time.as_nanos() as u64;
         match self {
-            Self::Echo(time) | Self::EchoReply(time) => words(&[time.nanos()]),
-            Self::Hello(Hello { ack, clock, sent_at, echo, device_id, name, claims }) => {
+            Self::Echo(Echo { sent_at, mark }) | Self::EchoReply(Echo { sent_at, mark }) => {
+                words(&[sent_at.nanos()]).into_iter().chain(mark.map(|mark| mark as u8)).collect()
+            }
+            Self::Hello(Hello { ack, clock, sent_at, echo, device_id, name, claims, extras }) => {
                 let name = &name.as_bytes()[..name.floor_char_boundary(255)];
                 [
                     &words(&[*ack, *clock, sent_at.nanos(), echo.nanos(), *device_id])[..],
@@ -154,6 +183,7 @@ impl Message {
                     name,
                     &[claims.len() as u8],
                     &words(claims),
+                    &extras.map(Extras::bytes).unwrap_or_default(),
                 ]
                 .concat()
             }
@@ -168,6 +198,7 @@ impl Message {
                         address.map_or(0, |it| it.mac().bits()),
                     ])),
                     News::Number(number) => body.extend(number.to_be_bytes()),
+                    News::Veto => {}
                     News::Lag(lag) => body.extend(words(&[nanos(lag)])),
                     News::Doubt(hosts) => body.extend(
                         hosts.iter().flat_map(|(key, age)| words(&[key.bits(), nanos(age)])),
@@ -188,8 +219,8 @@ impl Message {
     pub(crate) fn parse(kind: u8, mut body: Reader) -> Result<Self, DropReason> {
         let parse_news: fn(&mut Reader) -> Result<News, DropReason> = match kind {
             kind::HELLO => return Hello::parse(body).map(Self::Hello),
-            kind::ECHO => return body.instant().map(Self::Echo),
-            kind::ECHO_REPLY => return body.instant().map(Self::EchoReply),
+            kind::ECHO => return Echo::parse(body).map(Self::Echo),
+            kind::ECHO_REPLY => return Echo::parse(body).map(Self::EchoReply),
             kind::PROBE => |body| body.port().map(News::Probe),
             kind::FAIL => {
                 |body| Ok(News::Fail { neighbor: SwitchId(body.u64()?), nonce: body.u64()? })
@@ -207,6 +238,7 @@ impl Message {
             kind::LAG => |body| body.duration().map(News::Lag),
             kind::ALIAS => alias,
             kind::NUMBER => |body| body.u16().map(News::Number),
+            kind::VETO => |_| Ok(News::Veto),
             kind::CARRY => piece,
             _ => return Err(DropReason::ControlUnknown),
         };
@@ -234,7 +266,41 @@ impl Hello {
             claims: (0..usize::from(body.u8()?).min(Claims::WORDS))
                 .map(|_| body.u64())
                 .collect::<Result<_, _>>()?,
+            extras: Extras::parse(body).ok(),
         })
+    }
+}
+
+impl Extras {
+    const READS_MARKS: u8 = 1;
+    const IS_SHARED: u8 = 2;
+
+    fn bytes(self) -> Vec<u8> {
+        let flag = |is_set, bit| if is_set { bit } else { 0 };
+        let flags =
+            flag(self.reads_marks, Self::READS_MARKS) | flag(self.is_shared, Self::IS_SHARED);
+        let [newest, mutual] =
+            [self.newest, self.mutual].map(|key| key.map_or(0, Key::bits).to_be_bytes());
+        [&self.number.to_be_bytes()[..], &[flags], &newest, &mutual].concat()
+    }
+
+    fn parse(mut body: Reader) -> Result<Self, DropReason> {
+        let (number, flags) = (body.u16()?, body.u8()?);
+        let [newest, mutual] = [body.u64()?, body.u64()?]
+            .map(|bits| Some(Key::from_bits(bits)).filter(|key| key.mac().is_host()));
+        Ok(Self {
+            number,
+            reads_marks: flags & Self::READS_MARKS != 0,
+            is_shared: flags & Self::IS_SHARED != 0,
+            newest,
+            mutual,
+        })
+    }
+}
+
+impl Echo {
+    fn parse(mut body: Reader) -> Result<Self, DropReason> {
+        Ok(Self { sent_at: body.instant()?, mark: body.u8().ok().and_then(Mark::from_code) })
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use arppath_common::{Cause, Datapath, DropReason, Instant, Key, PortId, PortState, Route, Timers};
 
-use crate::link::CHALLENGE_TIME;
+use crate::link::{CHALLENGE_TIME, Link};
 use crate::message::Verb;
 use crate::{Control, Held};
 
@@ -44,7 +44,11 @@ impl<D: Datapath> Control<D> {
     /// place a moment ago, it also waits to see whether it still does.
     pub(crate) fn on_moved(&mut self, held: Held) {
         let (now, is_contested) = (self.now, self.table().get(held.source()).is_contested());
-        let wait = match self.with_link(held.ingress, |link| link.challenge(now)) {
+        let challenge = |link: &mut Link| {
+            link.alert(now);
+            link.challenge(now)
+        };
+        let wait = match self.with_link(held.ingress, challenge) {
             _ if is_contested => Timers::CONTEST,
             true => CHALLENGE_TIME,
             false => Duration::ZERO,

@@ -4,10 +4,10 @@ use std::mem;
 use std::time::Duration;
 
 use arppath_common::networks::Networks;
-use arppath_common::{Datapath, DropReason, Instant, MacAddr, PortId, PortState, Rate};
+use arppath_common::{Datapath, DropReason, Entry, Instant, Key, MacAddr, PortId, PortState, Rate};
 
 use crate::link::{Link, Neighbor};
-use crate::message::{Hello, Message, News, Relayed};
+use crate::message::{Echo, Extras, Hello, Message, News, Relayed};
 use crate::status::{Role, Status};
 use crate::wire::Envelope;
 use crate::{Action, Control, Held};
@@ -100,26 +100,13 @@ impl<D: Datapath> Control<D> {
         let result = event(link);
         link.save(shared);
         self.datapath.switch().note_change();
-        let (status, due, ack) = (link.status, mem::take(&mut link.due), link.ack());
+        let (status, due) = (link.status, mem::take(&mut link.due));
 
-        let echo = link.gauge.echo(self.now);
         if due.hello {
-            let (name, device_id) = (self.config.name.clone(), self.config.device_id);
-            self.send(
-                port,
-                &Message::Hello(Hello {
-                    ack,
-                    clock: self.flooding.clock(),
-                    sent_at: self.now,
-                    echo,
-                    device_id,
-                    name,
-                    claims: self.claims_for(port),
-                }),
-            );
+            self.greet(port);
         }
         if due.echo {
-            self.send(port, &Message::Echo(self.now));
+            self.send(port, &Message::Echo(Echo { sent_at: self.now, mark: None }));
         }
         if due.probe {
             let probe = self.flooding.originate(self.id, News::Probe(port));
@@ -152,6 +139,69 @@ impl<D: Datapath> Control<D> {
         result
     }
 
+    /// Sends a Hello, and behind it the Echoes that try marks.
+    fn greet(&mut self, port: PortId) {
+        let (switch, now, claims) = (self.datapath.switch(), self.now, self.claims_for(port));
+        let source = switch.port(port).newest_source();
+        let newest = self.learned_from(port, source).map(|entry| (source, entry));
+        let Some(link) = self.links.get_mut(&port) else { return };
+        let [newest, mutual] = link.segment.sources(newest);
+        let hello = Hello {
+            ack: link.ack(),
+            clock: self.flooding.clock(),
+            sent_at: now,
+            echo: link.gauge.echo(now),
+            device_id: self.config.device_id,
+            name: self.config.name.clone(),
+            claims,
+            extras: Some(Extras {
+                number: switch.number_of(port),
+                reads_marks: link.marks.are_known,
+                is_shared: link.segment.is_shared(),
+                newest,
+                mutual,
+            }),
+        };
+        let trials = link.marks.trials();
+        self.send(port, &Message::Hello(hello));
+        for mark in trials {
+            self.send(port, &Message::Echo(Echo { sent_at: now, mark: Some(mark) }));
+        }
+    }
+
+    /// The entry for an address whose path leads to the neighbour on `port`.
+    fn learned_from(&self, port: PortId, key: Key) -> Option<Entry> {
+        let entry = key.mac().is_host().then(|| self.table().get(key))?;
+        (entry.port() == Some(port) && !entry.route.is_local()).then_some(entry)
+    }
+
+    /// Each end takes a host on the link for one behind the other. Their Hellos compare notes.
+    fn look_for_host(&mut self, port: PortId, Extras { newest, mutual, .. }: Extras) {
+        let now = self.now;
+        let [newest, mutual] =
+            [newest, mutual].map(|key| Some((key?, self.learned_from(port, key?)?.route)));
+        if mutual.is_none() && newest.is_none() {
+            return;
+        }
+        self.with_link(port, |link| {
+            if mutual.is_some_and(|(key, route)| link.segment.hides_host(key, route)) {
+                link.share(now);
+            } else if let Some((key, _)) = newest {
+                link.segment.agree(key);
+                // Not in answer to an answer, which could go on for ever.
+                link.due.hello |= mutual.is_none();
+            }
+        });
+    }
+
+    /// A host has moved, or seems to have. A port that has heard no host may be the deaf end of a
+    /// one-way cable, and only its Hellos can close the other end.
+    pub(crate) fn alert_deaf_ports(&mut self) {
+        let (switch, now) = (self.datapath.switch(), self.now);
+        let deaf = self.links.iter_mut().filter(|(port, _)| switch.port(**port).hosts() == 0);
+        deaf.for_each(|(_, link)| link.alert(now));
+    }
+
     pub(crate) fn tick_links(&mut self) {
         let now = self.now;
         let is_due = |link: &Link| link.deadline().is_some_and(|deadline| deadline <= now);
@@ -173,16 +223,30 @@ impl<D: Datapath> Control<D> {
         if self.status(port) == Some(Status::Down) {
             return Err(DropReason::PortClosed);
         }
+        let now = self.now;
         if envelope.sender == self.id {
             let is_current =
                 self.links.get(&envelope.port).is_some_and(|link| link.nonce() == envelope.nonce);
+            if is_current
+                && envelope.port != port
+                && self.with_link(port, |link| link.is_segment(envelope, &hello, now))
+            {
+                return Ok(());
+            }
             if !is_current
                 || self.neighbor(port).is_some()
                 || self.neighbor(envelope.port).is_some()
             {
                 return Err(DropReason::ControlReplayed);
             }
-            self.with_link(port, Link::on_own_hello);
+            let blocked = self.links[&envelope.port]
+                .looped_since()
+                .filter(|&since| since < hello.sent_at && envelope.port != port);
+            let data_at = self.datapath.switch().port(port).heard_at();
+            self.with_link(port, |link| link.on_own_hello(blocked, data_at, now));
+            return Ok(());
+        }
+        if self.with_link(port, |link| link.is_segment(envelope, &hello, now)) {
             return Ok(());
         }
         let is_its_link = |link: &Link| {
@@ -193,12 +257,17 @@ impl<D: Datapath> Control<D> {
         if self.links.iter().any(|(&other, link)| other != port && is_its_link(link)) {
             return Err(DropReason::ControlReplayed);
         }
-        let (now, clock, claims) = (self.now, hello.clock, mem::take(&mut hello.claims));
+        let (clock, extras, claims) = (hello.clock, hello.extras, mem::take(&mut hello.claims));
+        let knew_marks = self.links[&port].marks.are_known;
         self.with_link(port, |link| link.on_hello(envelope, hello, now))?;
         if self.neighbor(port).is_some() {
             self.flooding.observe(clock);
             self.on_claims(port, &claims);
             self.watch_lag(port);
+            if !knew_marks && extras.is_some() && self.veto.is_heard(now) {
+                self.flood_on(&[port], News::Veto);
+            }
+            extras.into_iter().for_each(|extras| self.look_for_host(port, extras));
         }
         Ok(())
     }

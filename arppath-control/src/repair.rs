@@ -215,6 +215,7 @@ impl<D: Datapath> Control<D> {
         mut keys: Vec<Key>,
     ) -> Vec<Key> {
         let route = Route::via(port, Cause::Announce, self.now);
+        self.alert_deaf_ports();
         keys.retain(|&key| {
             if !self.repair.supersedes(key, id, self.now) {
                 return false;
@@ -232,6 +233,9 @@ impl<D: Datapath> Control<D> {
 
     pub(crate) fn on_list(&mut self, id: MessageId, verb: Verb, keys: &[Key]) {
         let now = self.now;
+        if verb == Verb::Withdraw {
+            self.alert_deaf_ports();
+        }
         for &key in keys {
             if verb == Verb::Withdraw && !self.repair.supersedes(key, id, now) {
                 continue;
@@ -250,7 +254,10 @@ impl<D: Datapath> Control<D> {
                 (Verb::Find, Some(_)) => {
                     self.repair.answer(Verb::Offer, key);
                 }
-                (Verb::Withdraw, Some(_)) => self.repair.answer(Verb::Announce, key),
+                (Verb::Withdraw, Some(port)) => {
+                    self.with_link(port, |link| link.alert(now));
+                    self.repair.answer(Verb::Announce, key);
+                }
                 (Verb::Withdraw, None) => {
                     self.break_route(key, |entry| !entry.route.is_local());
                 }
@@ -258,7 +265,11 @@ impl<D: Datapath> Control<D> {
                     self.break_route(key, |entry| entry.route.is_local());
                     self.repair.queue(Verb::Withdraw, key);
                 }
-                (Verb::Claim, None) if self.hold.wants(key) => self.repair.queue(Verb::Find, key),
+                (Verb::Claim, None)
+                    if self.hold.wants(key) || self.table().get(key).route.is_silent() =>
+                {
+                    self.repair.queue(Verb::Find, key)
+                }
                 _ => {}
             }
         }
@@ -315,6 +326,7 @@ impl<D: Datapath> Control<D> {
             _ => {}
         }
         if matches!(verb, Verb::Announce | Verb::Withdraw) {
+            self.alert_deaf_ports();
             for key in keys {
                 self.repair.supersedes(key, id, self.now);
             }

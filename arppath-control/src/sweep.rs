@@ -40,9 +40,12 @@ impl<D: Datapath> Control<D> {
         self.sweep.due = self.now + (PASS / buckets.div_ceil(STEP)).max(SHORTEST_STEP);
 
         let (mut busy, mut unanswered, mut unclaimed) = (Vec::new(), Vec::new(), Vec::new());
+        let mut silent = Vec::new();
         for (key, entry) in self.table().entries_in(step) {
             if entry.is_dead() {
                 self.table().remove(key, entry.route);
+            } else if entry.route.is_silent() {
+                silent.push(key);
             } else if entry.route.is_unclaimed() {
                 unclaimed.push(key);
             } else if entry.route.is_local() {
@@ -52,6 +55,8 @@ impl<D: Datapath> Control<D> {
             }
         }
         unclaimed.into_iter().for_each(|key| self.claim(key));
+        silent.into_iter().for_each(|key| self.repair.queue(Verb::Find, key));
+        self.prune_silent();
         if !unanswered.is_empty() {
             let chosen = self.random.choose_multiple(unanswered, MAX_KEYS / 2);
             self.flood(News::Doubt(chosen));

@@ -5,7 +5,6 @@ use arppath_common::{
     Datapath, Headers, Instant, Key, MacAddr, Outcome, PortId, PortState, control, pipeline,
 };
 
-use crate::message::Verb;
 use crate::{Action, Control, Held};
 
 /// A frame for [`Control::probe`], from one host to another in its network. It is not IP, so only
@@ -82,7 +81,6 @@ impl<D: Datapath> Control<D> {
     }
 
     pub(crate) fn ask_for(&mut self, key: Key) {
-        self.repair
-            .queue(if self.table().get(key).is_broken() { Verb::Request } else { Verb::Find }, key);
+        self.repair.queue(self.question(key), key);
     }
 }

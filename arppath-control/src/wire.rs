@@ -217,6 +217,7 @@ mod tests {
             device_id: 7,
             name: "s1".into(),
             claims: vec![4],
+            extras: None,
         });
         let frame = encode(
             (NEAREST_SWITCH, MacAddr::from_bits(0x0200_0000_0001)),

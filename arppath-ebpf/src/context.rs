@@ -54,8 +54,13 @@ pub trait Hook: EbpfContext + Stages + Sized {
     /// The frame, for the stages that change it or read deep into it.
     fn whole(&self) -> impl FrameMut;
 
-    fn redirect(switch: &Switch, egress: PortId) -> Result<Self::Action, DropReason>;
-    fn flood(arrival: &Arrival<Self>) -> Self::Action;
+    /// Finishes with a frame that has been through the pipeline at an earlier hook, if it has.
+    fn take_over(_: &Arrival<Self>) -> Option<Self::Action> {
+        None
+    }
+
+    fn redirect(&self, switch: &Switch, egress: PortId) -> Result<Self::Action, DropReason>;
+    fn flood(arrival: &Arrival<Self>) -> Result<Self::Action, DropReason>;
     fn punt(arrival: &Arrival<Self>, punt: Punt) -> Result<Self::Action, DropReason>;
 }
 

@@ -5,6 +5,8 @@
 #![allow(internal_features, reason = "to tell constant offsets from others")]
 
 mod context;
+mod guard;
+mod handover;
 mod maps;
 mod ring;
 mod stages;
@@ -13,7 +15,7 @@ mod xdp;
 
 use arppath_common::control::{KIND_AT, kind};
 use arppath_common::{
-    Counters, Datapath, DropReason, FrameMut, Hop, Instant, Memo, Outcome, PortId, Verdict,
+    Counters, Datapath, DropReason, FrameMut, Hop, Instant, Memo, Outcome, PortId, Switch, Verdict,
     pipeline, telemetry,
 };
 use aya_ebpf::helpers::{bpf_jiffies64, bpf_ktime_get_coarse_ns};
@@ -27,7 +29,6 @@ use crate::maps::Maps;
 struct Arrival<'a, H> {
     hook: &'a H,
     maps: Maps<'a, H>,
-    counters: &'a mut Counters,
     ingress: PortId,
     now: Instant,
     len: usize,
@@ -37,17 +38,22 @@ impl<'a, H: Hook> Arrival<'a, H> {
     fn new(hook: &'a H) -> Option<Self> {
         let maps = Maps::get(hook)?;
         let ingress = maps.switch().port_of(hook.ifindex())?;
-        Some(Self { hook, maps, counters: maps::counters()?, ingress, now: now(), len: hook.len() })
+        Some(Self { hook, maps, ingress, now: now(), len: hook.len() })
     }
 
     /// Runs the pipeline, has the hook carry out the verdict, and keeps the books.
-    fn run(mut self, memo: Option<&mut Memo>) -> H::Action {
+    fn run(self, memo: Option<&mut Memo>) -> H::Action {
+        if let Some(action) = H::take_over(&self) {
+            return action;
+        }
         let (switch, mut frame) = (self.maps.switch(), self.hook.whole());
         let is_timed = telemetry::may_concern(switch, &frame);
         let arrived = if is_timed { self.maps.clock(self.now) } else { self.now };
         let decided = pipeline::process(&self.maps, &mut frame, self.ingress, self.now);
 
-        self.counters.received(self.ingress, self.len);
+        // Not before, since the stack has no room for it while the pipeline runs.
+        let Some(counters) = maps::counters() else { return H::DROP };
+        counters.received(self.ingress, self.len);
         if switch.is_capturing() {
             ring::capture(&self, decided);
         }
@@ -71,8 +77,8 @@ impl<'a, H: Hook> Arrival<'a, H> {
         if let (Some(memo), Some(egress)) = (memo, outcome.egress()) {
             memo.keep(&frame, self.ingress, egress);
         }
-        self.execute(outcome).unwrap_or_else(|reason| {
-            self.counters.dropped(self.ingress, self.len, reason);
+        self.execute(outcome, counters).unwrap_or_else(|reason| {
+            counters.dropped(self.ingress, self.len, reason);
             if self.maps.switch().is_capturing() && !decided.is_drop() {
                 ring::capture(&self, reason.into());
             }
@@ -80,7 +86,7 @@ impl<'a, H: Hook> Arrival<'a, H> {
         })
     }
 
-    fn execute(&mut self, outcome: Outcome) -> Result<H::Action, DropReason> {
+    fn execute(&self, outcome: Outcome, counters: &mut Counters) -> Result<H::Action, DropReason> {
         let egress = match outcome.verdict().ok_or(DropReason::PortClosed)? {
             Verdict::Forward(egress) => egress,
             Verdict::Reflect => {
@@ -90,14 +96,25 @@ impl<'a, H: Hook> Arrival<'a, H> {
                     .ok_or(DropReason::EditFailed)?;
                 self.ingress
             }
-            Verdict::Flood => return Ok(H::flood(self)),
+            Verdict::Flood => return H::flood(self),
             Verdict::Punt(punt) => return H::punt(self, punt),
             Verdict::Drop(reason) => return Err(reason),
         };
-        let action = H::redirect(self.maps.switch(), egress)?;
-        self.counters.sent(egress, self.hook.len());
-        Ok(action)
+        send(self.hook, self.maps.switch(), counters, egress, self.hook.len())
     }
+}
+
+fn send<H: Hook>(
+    hook: &H,
+    switch: &Switch,
+    counters: &mut Counters,
+    egress: PortId,
+    len: usize,
+) -> Result<H::Action, DropReason> {
+    if !switch.port(egress).fits(len, || hook.segment_size() as usize) {
+        return Err(DropReason::TooBig);
+    }
+    hook.redirect(switch, egress).inspect(|_| counters.sent(egress, len))
 }
 
 /// Handles a frame at either hook.
@@ -120,9 +137,7 @@ fn handle<H: Hook>(hook: &H) -> H::Action {
     counters.received(ingress, len);
     let edited =
         if memo.has_edits() { memo.edit(&mut hook.whole()).map(|()| hook.len()) } else { Ok(len) };
-    let sent =
-        edited.and_then(|len| H::redirect(switch, egress).inspect(|_| counters.sent(egress, len)));
-    sent.unwrap_or_else(|reason| {
+    edited.and_then(|len| send(hook, switch, counters, egress, len)).unwrap_or_else(|reason| {
         counters.dropped(ingress, len, reason);
         H::DROP
     })

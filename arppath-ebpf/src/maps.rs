@@ -80,6 +80,14 @@ pub static SOCKETS: XskMap = XskMap::with_max_entries(256 * QUEUES_PER_PORT, 0);
 #[map]
 pub static GATE: ProgramArray = ProgramArray::with_max_entries(1, 0);
 
+/// clsact only: the guard.
+#[map]
+pub static GUARD_GATE: ProgramArray = ProgramArray::with_max_entries(1, 0);
+
+pub fn switch() -> Option<&'static Switch> {
+    SWITCH.get(0)
+}
+
 /// The maps, as the pipeline sees them, and the hook whose frame it works on.
 pub struct Maps<'a, H> {
     switch: &'static Switch,
@@ -88,7 +96,7 @@ pub struct Maps<'a, H> {
 
 impl<'a, H> Maps<'a, H> {
     pub fn get(hook: &'a H) -> Option<Self> {
-        SWITCH.get(0).map(|switch| Self { switch, hook })
+        switch().map(|switch| Self { switch, hook })
     }
 }
 
@@ -119,6 +127,10 @@ impl<H: Hook> Datapath for Maps<'_, H> {
         ring::sample(self.hook, ingress, sample);
     }
 
+    fn is_control_behind(&self) -> bool {
+        !ring::has_spare_room()
+    }
+
     fn clock(&self, _: Instant) -> Instant {
         // SAFETY: the helper has no preconditions.
         Instant::from_nanos(unsafe { bpf_ktime_get_ns() })
@@ -131,6 +143,11 @@ impl<H: Hook> Datapath for Maps<'_, H> {
 
     fn run(&self, stage: Stage, _: &mut impl FrameMut, hop: Hop) -> Outcome {
         stages::call(self.hook, stage, hop)
+    }
+
+    fn hand_up(&self, _: &impl Frame, hop: Hop) -> Outcome {
+        let (now, rest) = stages::arguments(hop);
+        Outcome(self.hook.hand_up(now, rest) as u16)
     }
 
     fn bucket(&self, index: u32) -> Option<&Bucket> {

@@ -44,7 +44,7 @@ pub fn punt(arrival: &Arrival<impl Hook>, punt: Punt) -> Result<(), DropReason> 
     if pushed != 0 { Ok(()) } else { Err(DropReason::PuntQueueFull) }
 }
 
-fn has_spare_room() -> bool {
+pub fn has_spare_room() -> bool {
     DATA_RING.query(BPF_RB_AVAIL_DATA.into()) < u64::from(DATA_RING_LEN / 4 * 3)
 }
 

@@ -48,9 +48,13 @@ stages! {
     fn trace(hook, now, rest) { run(Stage::Trace, hook, now, rest) }
     fn leave(hook, now, rest) { run(Stage::Leave, hook, now, rest) }
 
-    // This one only reads, and not far, so it can read directly.
+    // These two only read, and not far, so they can read directly.
     fn decide(hook, now, rest) {
         Some(pipeline::decide(&Maps::get(hook)?, &hook.frame(hook.len()), hop(now, rest)?).0.into())
+    }
+
+    fn hand_up(hook, now, rest) {
+        Some(pipeline::hand_up(&Maps::get(hook)?, &hook.frame(hook.len()), hop(now, rest)?).0.into())
     }
 
     fn learn(hook, first, second, third) {
@@ -65,8 +69,7 @@ stages! {
 
 /// Runs a stage through its global function.
 pub fn call(hook: &impl Hook, stage: Stage, hop: Hop) -> Outcome {
-    let (now, rest) =
-        (hop.now.nanos(), (u64::from(hop.outcome.0) << 8) | u64::from(hop.ingress.get()));
+    let (now, rest) = arguments(hop);
     Outcome(match stage {
         Stage::Enter => hook.enter(now, rest),
         Stage::Rules => hook.rules(now, rest),
@@ -75,6 +78,11 @@ pub fn call(hook: &impl Hook, stage: Stage, hop: Hop) -> Outcome {
         Stage::Trace => hook.trace(now, rest),
         Stage::Leave => hook.leave(now, rest),
     } as u16)
+}
+
+/// The inverse of [`hop`].
+pub fn arguments(hop: Hop) -> (u64, u64) {
+    (hop.now.nanos(), (u64::from(hop.outcome.0) << 8) | u64::from(hop.ingress.get()))
 }
 
 /// Uses a value. LLVM would not pass an unused argument, and the verifier would refuse the call.

@@ -1,14 +1,14 @@
 //! The tc ingress hook.
 
 use arppath_common::networks::Audience;
+use arppath_common::verifier::opaque;
 use arppath_common::{
-    Datapath, DropReason, FrameMut, Headers, Hop, MacAddr, PortId, Punt, Switch, Verdict, fold,
-    pipeline,
+    Datapath, DropReason, FrameMut, Headers, Hop, Instant, MacAddr, PortId, Punt, Switch, Verdict,
+    fold, pipeline,
 };
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
 use aya_ebpf::bindings::{
-    __sk_buff, BPF_F_MARK_MANGLED_0, BPF_F_RECOMPUTE_CSUM, TC_ACT_SHOT, TC_ACT_STOLEN,
-    TC_ACT_UNSPEC,
+    __sk_buff, BPF_F_MARK_MANGLED_0, BPF_F_RECOMPUTE_CSUM, TC_ACT_SHOT, TC_ACT_UNSPEC,
 };
 use aya_ebpf::helpers::{
     bpf_get_prandom_u32, bpf_redirect, bpf_skb_adjust_room, bpf_skb_change_head,
@@ -19,28 +19,61 @@ use aya_ebpf::programs::TcContext;
 
 use crate::context::{Hook, Packet, Whole, whole_frame};
 use crate::maps::{self, GATE, Maps};
-use crate::{Arrival, handle, ring};
+use crate::{Arrival, handle, handover, ring};
 
 const IPV4: u16 = 0x0800;
 const C_TAG: u16 = 0x8100;
 const IPV6: u16 = 0x86dd;
+
+/// Ends a frame that has been copied to where it goes. TCX would take `TC_ACT_STOLEN` for "go on",
+/// and hand the frame to the machine.
+const DONE: i32 = TC_ACT_SHOT;
 
 #[classifier]
 fn arppath_tc(context: TcContext) -> i32 {
     handle(&context)
 }
 
-/// Runs behind the XDP program, which passes up nothing but the floods that won their race. It
-/// checks all the same, since a killed agent's two programs are detached one after the other.
+/// For a switch with every port on XDP, which needs no pipeline here.
 #[classifier]
 fn arppath_flood(context: TcContext) -> i32 {
-    let Some(arrival) = Arrival::new(&context) else { return TC_ACT_SHOT };
-    let frame = context.frame(arrival.len);
-    if pipeline::has_won_race(&arrival.maps, &frame, arrival.ingress, arrival.now) {
-        Hook::flood(&arrival)
+    arppath_behind_xdp(context.skb.skb)
+}
+
+/// Sends what the XDP program has passed up: floods that won their race, and unicast with its
+/// verdict. It checks all the same, since a killed agent's two programs are detached one after the other.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn arppath_behind_xdp(context: *mut __sk_buff) -> i32 {
+    let hook = &TcContext::new(context);
+    let Some(Arrival { maps, ingress, now, len, .. }) = Arrival::new(hook) else { return DONE };
+    let switch = maps.switch();
+    let verdict = if pipeline::is_for_group(&hook.whole()) {
+        pipeline::has_won_race(&maps, &hook.frame(len), ingress, now).then_some(Verdict::Flood)
     } else {
-        TC_ACT_SHOT
+        handover::untag(&mut hook.whole(), switch)
+            .filter(|_| switch.port(ingress).state().forwards())
+    };
+    match verdict {
+        Some(Verdict::Forward(egress)) => Hook::redirect(hook, switch, egress).unwrap_or(DONE),
+        Some(_) => arppath_spread(context, ingress.get().into(), now.nanos()),
+        None => DONE,
     }
+}
+
+/// Sends a flood in each of its forms. A global function, like those in [`stages`](crate::stages).
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn arppath_spread(context: *mut __sk_buff, ingress: u64, now: u64) -> i32 {
+    let hook = &TcContext::new(context);
+    if let (Some(maps), Some(ingress)) = (Maps::get(hook), PortId::new(ingress as u8)) {
+        let hop = Hop { ingress, now: Instant::from_nanos(now), outcome: Verdict::Flood.into() };
+        pipeline::flood(&maps, &mut hook.whole(), hop, |_, audience| {
+            arppath_copy(context, ingress.get().into(), audience.to_bits());
+        });
+    }
+    // Hidden, or LLVM would drop the result, and the verifier refuse the function.
+    opaque(DONE as u64) as i32
 }
 
 /// Makes a clsact filter as safe as a link. The filter outlives a killed agent, but the kernel
@@ -52,7 +85,7 @@ fn arppath_gate(context: TcContext) -> i32 {
     TC_ACT_UNSPEC
 }
 
-/// Sends a flood's copies. A global function, like those in [`stages`](crate::stages).
+/// Sends the copies of one form.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn arppath_copy(context: *mut __sk_buff, ingress: u64, audience: u64) -> u32 {
@@ -66,16 +99,16 @@ fn copy_to_ports(hook: &TcContext, ingress: u8, audience: Audience) -> Option<()
     let switch = maps.switch();
     // SAFETY: the helper has no preconditions.
     let random = || unsafe { bpf_get_prandom_u32() };
-    maps::flood_order()?.flood(
-        switch,
-        PortId::new(ingress)?,
-        audience,
-        random,
-        |egress| match hook.clone_redirect(switch.port(egress).ifindex(), 0) {
-            Ok(()) => counters.sent(egress, len),
-            Err(_) => counters.dropped(egress, len, DropReason::SendFailed),
-        },
-    );
+    maps::flood_order()?.flood(switch, PortId::new(ingress)?, audience, random, |egress| {
+        let port = switch.port(egress);
+        if !port.fits(len, || hook.segment_size() as usize) {
+            counters.dropped(egress, len, DropReason::TooBig);
+        } else if hook.clone_redirect(port.ifindex(), 0).is_ok() {
+            counters.sent(egress, len);
+        } else {
+            counters.dropped(egress, len, DropReason::SendFailed);
+        }
+    });
     Some(())
 }
 
@@ -184,21 +217,25 @@ impl Hook for TcContext {
         Whole(self)
     }
 
-    fn redirect(switch: &Switch, egress: PortId) -> Result<i32, DropReason> {
+    fn take_over(arrival: &Arrival<Self>) -> Option<i32> {
+        arrival
+            .maps
+            .switch()
+            .port(arrival.ingress)
+            .is_on_xdp()
+            .then(|| arppath_behind_xdp(arrival.hook.skb.skb))
+    }
+
+    fn redirect(&self, switch: &Switch, egress: PortId) -> Result<i32, DropReason> {
         // SAFETY: the helper has no preconditions.
         Ok(unsafe { bpf_redirect(switch.port(egress).ifindex(), 0) } as i32)
     }
 
-    fn flood(arrival: &Arrival<Self>) -> i32 {
-        let Arrival { hook, ingress, now, .. } = *arrival;
-        let hop = Hop { ingress, now, outcome: Verdict::Flood.into() };
-        pipeline::flood(&arrival.maps, &mut hook.whole(), hop, |_, audience| {
-            arppath_copy(hook.skb.skb, ingress.get().into(), audience.to_bits());
-        });
-        TC_ACT_STOLEN
+    fn flood(arrival: &Arrival<Self>) -> Result<i32, DropReason> {
+        Ok(arppath_spread(arrival.hook.skb.skb, arrival.ingress.get().into(), arrival.now.nanos()))
     }
 
     fn punt(arrival: &Arrival<Self>, punt: Punt) -> Result<i32, DropReason> {
-        ring::punt(arrival, punt).map(|()| TC_ACT_STOLEN)
+        ring::punt(arrival, punt).map(|()| DONE)
     }
 }

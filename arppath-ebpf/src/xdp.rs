@@ -1,7 +1,7 @@
 //! The XDP hook.
 
 use arppath_common::layout::QUEUES_PER_PORT;
-use arppath_common::{DropReason, FrameMut, PortId, Punt, Switch};
+use arppath_common::{Datapath, DropReason, FrameMut, PortId, Punt, Reach, Switch, pipeline};
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::helpers::{
     bpf_xdp_adjust_head, bpf_xdp_get_buff_len, bpf_xdp_load_bytes, bpf_xdp_store_bytes,
@@ -11,11 +11,17 @@ use aya_ebpf::programs::XdpContext;
 
 use crate::context::{Hook, Packet, Whole, whole_frame};
 use crate::maps::{DEVICES, SOCKETS};
-use crate::{Arrival, handle, ring};
+use crate::{Arrival, handle, handover, ring};
 
 #[xdp(frags)]
 fn arppath_xdp(context: XdpContext) -> u32 {
     handle(&context)
+}
+
+fn pass_up(hook: &XdpContext, switch: &Switch, egress: Option<PortId>) -> Result<u32, DropReason> {
+    handover::tag(&mut hook.whole(), switch, egress)
+        .map(|()| XDP_PASS)
+        .ok_or(DropReason::EditFailed)
 }
 
 whole_frame!(XdpContext {});
@@ -63,14 +69,24 @@ impl Hook for XdpContext {
         Whole(self)
     }
 
-    fn redirect(_: &Switch, egress: PortId) -> Result<u32, DropReason> {
-        DEVICES.redirect(egress.get().into(), 0).map_err(|_| DropReason::SendFailed)
+    fn redirect(&self, switch: &Switch, egress: PortId) -> Result<u32, DropReason> {
+        match switch.port(egress).reach() {
+            Reach::Redirect => {
+                DEVICES.redirect(egress.get().into(), 0).map_err(|_| DropReason::SendFailed)
+            }
+            Reach::ViaTc => pass_up(self, switch, Some(egress)),
+            Reach::Refused => Err(DropReason::SendFailed),
+        }
     }
 
-    /// `arppath_flood` makes the copies. A devmap broadcast has a fixed order, cannot skip a
+    /// The tc program makes the copies. A devmap broadcast has a fixed order, cannot skip a
     /// closed port, and loses multi-buffer frames.
-    fn flood(_: &Arrival<Self>) -> u32 {
-        XDP_PASS
+    fn flood(arrival: &Arrival<Self>) -> Result<u32, DropReason> {
+        if pipeline::is_for_group(&arrival.hook.whole()) {
+            Ok(XDP_PASS)
+        } else {
+            pass_up(arrival.hook, arrival.maps.switch(), None)
+        }
     }
 
     fn punt(arrival: &Arrival<Self>, punt: Punt) -> Result<u32, DropReason> {

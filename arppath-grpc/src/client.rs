@@ -57,8 +57,14 @@ impl Inbox {
         }
     }
 
-    /// The next packet-in, and its port. It fails if another controller takes over.
+    /// Like [`numbered_packet`](Self::numbered_packet), for a switch whose ports are all from 1 to 254.
     pub async fn packet(&mut self) -> Result<(PortId, Vec<u8>)> {
+        let (number, frame) = self.numbered_packet().await?;
+        Ok((crate::p4::port_id(number.into())?, frame))
+    }
+
+    /// The next packet-in, and the number of its port. It fails if another controller takes over.
+    pub async fn numbered_packet(&mut self) -> Result<(u16, Vec<u8>)> {
         loop {
             match self.update().await? {
                 Some(stream_message_response::Update::Packet(packet)) => {

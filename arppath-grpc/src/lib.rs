@@ -8,7 +8,7 @@ pub mod p4;
 use std::sync::Arc;
 
 use arppath_common::rules::RuleMemory;
-use arppath_common::{Counters, PortId};
+use arppath_common::{Counters, Numbering, PortId};
 use arppath_rules::Rules;
 use tokio::sync::watch;
 pub use tonic::{Code, Status, async_trait};
@@ -72,6 +72,11 @@ pub trait Device: Send + Sync + 'static {
 
     /// Has `edit` change a copy of the rules, and puts that in force if it returns true.
     fn change_rules(&self, edit: &mut dyn FnMut(&mut Rules) -> bool) -> Result;
+
+    /// Which port has which number.
+    fn numbering(&self) -> Numbering {
+        Numbering::default()
+    }
 
     /// The ports' counters.
     async fn counters(&self) -> Result<Box<Counters>>;

@@ -281,6 +281,22 @@ impl Lab {
         self.folder.join(name)
     }
 
+    /// A file like `/etc/hosts`, with the lab's hosts ahead of the machine's. Names are for IPv4 alone,
+    /// since programs would prefer IPv6 to a server that may not listen there.
+    pub fn hosts_file(&self) -> Result<PathBuf> {
+        let (path, draft) = (self.file("hosts"), self.file(&format!("hosts.{}", process::id())));
+        if !path.exists() {
+            let ours = self.plan.hosts.iter().map(|host| format!("{} {}\n", host.ipv4, host.name));
+            let text =
+                [ours.collect::<String>().into_bytes(), fs::read("/etc/hosts").unwrap_or_default()]
+                    .concat();
+            fs::write(&draft, text)
+                .and_then(|()| fs::rename(&draft, &path))
+                .context(path.display())?;
+        }
+        Ok(path)
+    }
+
     /// The file that a switch logs to.
     pub fn log(&self, switch: &str) -> PathBuf {
         self.folder.join(format!("{switch}.log"))

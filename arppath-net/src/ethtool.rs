@@ -6,6 +6,7 @@ use std::{io, mem};
 
 use crate::Network;
 
+const GDRVINFO: u32 = 0x03;
 const GLINK: u32 = 0x0a;
 const GSTRINGS: u32 = 0x1b;
 const GFEATURES: u32 = 0x3a;
@@ -99,6 +100,20 @@ impl Network {
             }
         }
         self.ethtool(interface, &mut words)
+    }
+
+    /// The name of an interface's driver, or nothing.
+    pub fn driver(&self, interface: &str) -> String {
+        // struct ethtool_drvinfo, which has the name after the command.
+        let mut words = [0; 49];
+        words[0] = GDRVINFO;
+        let name =
+            self.ethtool(interface, &mut words).map_or(&[][..], |()| &words[1..=STRING_LEN / 4]);
+        name.iter()
+            .flat_map(|word| word.to_ne_bytes())
+            .take_while(|&byte| byte != 0)
+            .map(char::from)
+            .collect()
     }
 
     /// How many receive queues an interface uses.

@@ -7,8 +7,9 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{
-    BridgePortState, BridgeStpState, InfoBridge, InfoBridgePort, InfoData, InfoKind, InfoPortData,
-    InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
+    BridgePortState, BridgeStpState, InfoBridge, InfoBridgePort, InfoData, InfoKind, InfoMacVlan,
+    InfoPortData, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+    LinkXdp, MacVlanMode,
 };
 use netlink_packet_route::nsid::{NsidAttribute, NsidMessage};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
@@ -38,6 +39,8 @@ pub struct Interface {
     pub master: Option<u32>,
     /// The id of its XDP program.
     pub xdp_program: Option<u32>,
+    /// It sees only the frames for its own address, as most macvlans and every ipvlan do.
+    pub has_one_address: bool,
     /// The index of a veth's other end, and the local number of that end's namespace.
     link: (u32, Option<i32>),
 }
@@ -90,6 +93,16 @@ impl Interface {
         use BridgePortState::{Learning, Listening};
         match info {
             LinkInfo::Kind(kind) => self.kind = kind.to_string(),
+            LinkInfo::Data(InfoData::IpVlan(_) | InfoData::IpVtap(_)) => {
+                self.has_one_address = true
+            }
+            LinkInfo::Data(InfoData::MacVlan(fields)) => {
+                let sees_all = |it: &_| {
+                    matches!(it, InfoMacVlan::Mode(MacVlanMode::Passthrough | MacVlanMode::Source))
+                };
+                self.has_one_address = !fields.iter().any(sees_all);
+            }
+            LinkInfo::Data(InfoData::MacVtap(_)) => self.has_one_address = true,
             LinkInfo::PortData(InfoPortData::BridgePort(fields)) => {
                 self.awaits_spanning_tree = fields
                     .iter()
@@ -102,6 +115,12 @@ impl Interface {
     /// Whether this is one end of a veth pair.
     pub fn is_veth(&self) -> bool {
         self.kind == "veth"
+    }
+
+    /// The interface in this namespace that it is stacked on, or a veth's peer if that is here.
+    pub fn linked_index(&self) -> Option<u32> {
+        Some(self.link.0)
+            .filter(|&index| index != 0 && index != self.index && self.link.1.is_none())
     }
 }
 
@@ -229,6 +248,11 @@ impl Network {
     /// Sets an interface's Ethernet address.
     pub fn set_mac(&self, index: u32, mac: [u8; 6]) -> io::Result<()> {
         self.set(index, LinkAttribute::Address(mac.into()))
+    }
+
+    /// Sets an interface's MTU.
+    pub fn set_mtu(&self, index: u32, mtu: u32) -> io::Result<()> {
+        self.set(index, LinkAttribute::Mtu(mtu))
     }
 
     /// Makes an interface a port of a bridge.

@@ -1,6 +1,8 @@
 //! Linux interfaces, namespaces and raw sockets, as the agent, the lab and the tests need them.
 
+mod address;
 mod ethtool;
+mod generic;
 mod interface;
 mod ipv6;
 mod netlink;
@@ -16,12 +18,14 @@ use socket2::{Domain, Socket, Type};
 
 use crate::netlink::Netlink;
 
+pub use address::Address;
 pub use ethtool::Feature;
 pub use interface::{Interface, Peer};
 pub use ipv6::Ipv6Config;
 pub use netlink::{LinkEvent, LinkEvents};
 pub use netns::Netns;
 pub use packet::PacketSocket;
+pub use xdp::{XdpEvents, XdpFeatures};
 
 /// One network namespace, and the sockets to configure it from any thread.
 #[derive(Debug)]

@@ -13,6 +13,8 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
 
 const HEADER_LEN: usize = 16;
+const IFINFOMSG_LEN: usize = 16;
+const IFADDRMSG_LEN: usize = 8;
 const NLMSGERR_ATTR_MSG: u16 = 1;
 
 #[derive(Debug)]
@@ -70,7 +72,29 @@ fn messages(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkMessage<Message>
         let len = (u32::from_ne_bytes(*datagram.first_chunk()?) as usize).max(HEADER_LEN);
         datagram.split_off(..len.next_multiple_of(4).min(datagram.len()))
     };
-    std::iter::from_fn(next).filter_map(|bytes| NetlinkMessage::deserialize(bytes).ok())
+    std::iter::from_fn(next)
+        .filter_map(|bytes| NetlinkMessage::deserialize(bytes).ok().or_else(|| salvage(bytes)))
+}
+
+/// A message about an interface or an address, without the attributes that the parser refuses. One
+/// such is an alias that is not UTF-8.
+fn salvage(bytes: &[u8]) -> Option<NetlinkMessage<Message>> {
+    let fixed_len = match u16::from_ne_bytes(*bytes.get(4..)?.first_chunk()?) {
+        libc::RTM_NEWLINK => IFINFOMSG_LEN,
+        libc::RTM_NEWADDR => IFADDRMSG_LEN,
+        _ => return None,
+    };
+    let (head, mut rest) = bytes.split_at_checked(HEADER_LEN + fixed_len)?;
+    let parse = |attributes: &[u8]| {
+        let len = (head.len() + attributes.len()) as u32;
+        NetlinkMessage::deserialize(&[&len.to_ne_bytes(), &head[4..], attributes].concat()).ok()
+    };
+    let next = move || {
+        let len = usize::from(u16::from_ne_bytes(*rest.first_chunk()?)).max(1);
+        rest.split_off(..len.next_multiple_of(4))
+    };
+    let sound: Vec<_> = std::iter::from_fn(next).filter(|it| parse(it).is_some()).collect();
+    parse(&sound.concat())
 }
 
 /// The error, in the kernel's own words if it gave any.
@@ -96,23 +120,37 @@ pub struct LinkEvents(Socket);
 impl LinkEvents {
     /// Subscribes.
     pub fn open() -> io::Result<Self> {
+        Self::of(libc::RTMGRP_LINK)
+    }
+
+    /// Subscribes to changes of IP addresses instead. They make it readable, and are no [`LinkEvent`]s.
+    pub fn of_addresses() -> io::Result<Self> {
+        Self::of(libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR)
+    }
+
+    fn of(groups: i32) -> io::Result<Self> {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
-        socket.bind(&SocketAddr::new(0, libc::RTMGRP_LINK as u32))?;
+        socket.bind(&SocketAddr::new(0, groups.cast_unsigned()))?;
         socket.set_non_blocking(true)?;
         Ok(Self(socket))
     }
 
     /// The events since the last call, or `None` if some were lost.
     pub fn drain(&self) -> Option<Vec<LinkEvent>> {
-        let mut changed = Some(Vec::new());
-        let mut buffer = Vec::with_capacity(1 << 15);
-        loop {
-            buffer.clear();
-            match self.0.recv(&mut buffer, 0) {
-                Ok(_) => changed.iter_mut().for_each(|changed| changed.extend(identify(&buffer))),
-                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => changed = None,
-                Err(_) => return changed,
-            }
+        drain(&self.0, identify)
+    }
+}
+
+/// What `read` makes of each notice that waits on a socket, or `None` if some were lost.
+pub(crate) fn drain<T>(socket: &Socket, read: impl Fn(&[u8]) -> Option<T>) -> Option<Vec<T>> {
+    let mut notices = Some(Vec::new());
+    let mut buffer = Vec::with_capacity(1 << 15);
+    loop {
+        buffer.clear();
+        match socket.recv(&mut buffer, 0) {
+            Ok(_) => notices.iter_mut().for_each(|notices| notices.extend(read(&buffer))),
+            Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => notices = None,
+            Err(_) => return notices,
         }
     }
 }
@@ -130,7 +168,10 @@ pub struct LinkEvent {
 
 /// Reads just a few fields, since every switch in a namespace gets every event.
 fn identify(event: &[u8]) -> Option<LinkEvent> {
-    const IFINFOMSG_LEN: usize = 16;
+    let kind = u16::from_ne_bytes(*event.get(4..)?.first_chunk()?);
+    if ![libc::RTM_NEWLINK, libc::RTM_DELLINK].contains(&kind) {
+        return None;
+    }
     let word = |at: usize| event.get(at..)?.first_chunk().copied().map(u32::from_ne_bytes);
     let mut attributes =
         NlasIterator::new(event.get(HEADER_LEN + IFINFOMSG_LEN..)?).map_while(Result::ok);
@@ -143,7 +184,7 @@ fn identify(event: &[u8]) -> Option<LinkEvent> {
         index: word(HEADER_LEN + 4)?,
         name: String::from_utf8_lossy(name.value()).trim_end_matches('\0').to_owned(),
         mtu,
-        exists: event[4..6] != libc::RTM_DELLINK.to_ne_bytes(),
+        exists: kind == libc::RTM_NEWLINK,
         has_carrier: word(HEADER_LEN + 8)? & libc::IFF_LOWER_UP as u32 != 0,
     })
 }

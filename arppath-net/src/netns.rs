@@ -160,6 +160,12 @@ impl Netns {
         Ok(mount(Some("sysfs"), "/sys", Some("sysfs"), MsFlags::empty(), NONE)?)
     }
 
+    /// Has the calling thread, and what it starts, see `file` at `path`.
+    pub fn cover(path: &Path, file: &Path) -> io::Result<()> {
+        Self::private_mounts()?;
+        Ok(mount(Some(file), path, NONE, MsFlags::MS_BIND, NONE)?)
+    }
+
     fn private_mounts() -> nix::Result<()> {
         unshare(CloneFlags::CLONE_NEWNS)?;
         mount(NONE, "/", NONE, MsFlags::MS_SLAVE | MsFlags::MS_REC, NONE)

@@ -34,6 +34,11 @@ impl PacketSocket {
         Ok(socket)
     }
 
+    /// Gives each frame that it sends this mark.
+    pub fn set_mark(&self, mark: u32) -> io::Result<()> {
+        self.0.set_mark(mark)
+    }
+
     fn set(&self, level: i32, name: i32, value: i32) -> io::Result<()> {
         // SAFETY: the value is valid for its length.
         crate::check(unsafe {

@@ -142,11 +142,18 @@ impl Network {
 
     /// The names of the BPF programs in an interface's clsact or ingress filters.
     pub fn ingress_filters(&self, index: u32) -> io::Result<Vec<String>> {
-        let ingress = TcHandle { major: u16::MAX, minor: TcHandle::MIN_INGRESS };
+        self.filters(index, TcHandle::MIN_INGRESS)
+    }
+
+    /// The same for the way out, which only a clsact discipline has.
+    pub fn egress_filters(&self, index: u32) -> io::Result<Vec<String>> {
+        self.filters(index, TcHandle::MIN_EGRESS)
+    }
+
+    fn filters(&self, index: u32, minor: u16) -> io::Result<Vec<String>> {
+        let parent = TcHandle { major: u16::MAX, minor };
         let mut names = Vec::new();
-        for reply in
-            self.netlink.dump(Message::GetTrafficFilter(message(index, ingress, vec![])))?
-        {
+        for reply in self.netlink.dump(Message::GetTrafficFilter(message(index, parent, vec![])))? {
             let Message::NewTrafficFilter(filter) = reply else { continue };
             for attribute in filter.attributes {
                 let TcAttribute::Options(options) = attribute else { continue };

@@ -16,6 +16,7 @@ use std::fmt::{self, Display};
 use std::str::FromStr;
 use std::sync::Arc;
 
+use arppath_common::{Numbering, PortId};
 use serde::{Deserialize, Serialize};
 
 pub use entry::{Action, Entry, Key, Limit, Match, Metadata, Ternary};
@@ -125,6 +126,9 @@ pub struct Rules {
     last_number: u32,
     /// Where the searches for a free counter and a free meter go on.
     next_cells: [usize; 2],
+    /// What the port numbers in the shell's words mean.
+    #[serde(skip)]
+    numbering: Numbering,
 }
 
 impl Rules {
@@ -148,6 +152,20 @@ impl Rules {
         if !pipeline.has_ecmp() {
             self.ecmp = Ecmp::default();
         }
+    }
+
+    /// Says which port has which number, for the words of the shell.
+    pub fn set_numbering(&mut self, numbering: Numbering) {
+        self.numbering = numbering;
+    }
+
+    /// Whether any entry may send a frame to a port.
+    pub fn forwards_to(&self, port: PortId) -> bool {
+        let ecmp = self.ecmp.entries().iter();
+        let mut members =
+            ecmp.flat_map(|(_, entry)| self.ecmp.choices(&entry.target).unwrap_or_default());
+        self.table(TableId::L2Fwd).all().any(|entry| entry.action == Action::Forward(port))
+            || members.any(|member| member.port == Some(port))
     }
 
     /// A table, which is empty if the pipeline lacks it.

@@ -94,7 +94,7 @@ impl Rules {
     }
 
     fn append(&mut self, rule: &Rule, lowest: &mut Option<u32>) -> Result<Option<u32>> {
-        let mut entry = Entry { limit: rule.limit, ..Entry::new(rule.action) };
+        let mut entry = Entry { limit: rule.limit, ..Entry::new(rule.action(&self.numbering)?) };
         if rule.is_default {
             for id in rule.tables() {
                 self.modify(id, None, |default| *default = entry.clone())?;
@@ -136,7 +136,8 @@ impl Rules {
             Some((rule, _)) if rule.priority.is_some_and(|it| it != key.priority) => false,
             Some((_, text)) => {
                 entry.words.as_deref() == Some(text)
-                    || Rule::of(id, Some(key), entry).to_string() == text && entry.words.is_none()
+                    || Rule::of(id, Some(key), entry, &self.numbering).to_string() == text
+                        && entry.words.is_none()
             }
         };
         let doomed: Vec<_> =
@@ -184,7 +185,11 @@ impl Rules {
             match whole_words(parts) {
                 Some(words) => listed.push(line(words.into(), parts, memory)),
                 None => listed.extend(parts.iter().map(|&(id, key, entry)| {
-                    line(Rule::of(id, key, entry).to_string(), &[(id, key, entry)], memory)
+                    line(
+                        Rule::of(id, key, entry, &self.numbering).to_string(),
+                        &[(id, key, entry)],
+                        memory,
+                    )
                 })),
             }
         }

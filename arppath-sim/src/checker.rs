@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use arppath_common::control::{self, KIND_AT, kind};
 use arppath_common::networks::{Audience, Network};
-use arppath_common::{Datapath, Headers, Instant, Key, MacAddr, PortId, Table, Verdict};
+use arppath_common::{Datapath, Headers, Instant, Key, MacAddr, Mark, PortId, Table, Verdict};
 use arppath_topology::End;
 
 use crate::Promise;
@@ -40,6 +40,13 @@ impl Checker {
     }
 }
 
+/// The frame without any mark, and whether it had one.
+pub(crate) fn unmarked(frame: &[u8]) -> (Vec<u8>, bool) {
+    let mut frame = frame.to_vec();
+    let had_mark = Mark::of(&frame).and_then(|mark| mark.remove(&mut frame)).is_some();
+    (frame, had_mark)
+}
+
 fn addresses(frame: &[u8]) -> (MacAddr, MacAddr) {
     Headers::parse(&frame).map(|headers| (headers.dst, headers.src)).unwrap_or_default()
 }
@@ -68,6 +75,8 @@ impl World<'_> {
 
     /// A frame enters a cable.
     pub(crate) fn check_crossing(&mut self, lane: Lane, frame: &[u8]) {
+        let (frame, is_marked) = unmarked(frame);
+        let frame = &frame[..];
         let (dst, src) = addresses(frame);
         let Some(serial) = serial_of(frame) else {
             return self.check_control_crossing(lane, frame);
@@ -75,7 +84,7 @@ impl World<'_> {
         self.check_isolation(lane, frame);
         let count = self.checker.crossings.entry((serial, lane)).or_default();
         *count += 1;
-        match (dst.is_group(), *count) {
+        match (dst.is_group() || is_marked, *count) {
             (true, 2..=MAX_CROSSINGS) => {
                 self.fail_unless_blind(
                     Promise::NoStorm,

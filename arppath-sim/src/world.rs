@@ -9,7 +9,7 @@ use arppath_topology::End;
 use petgraph::unionfind::UnionFind;
 
 use crate::cable::{Cable, Lane, Plug};
-use crate::checker::Checker;
+use crate::checker::{Checker, unmarked};
 use crate::faults::Mend;
 use crate::host::{Deed, Habit, Host, MAX_TALKERS, serial_of};
 use crate::networks::Directory;
@@ -281,7 +281,7 @@ impl<'a> World<'a> {
             {
                 _ if self.cables[lane.cable].cuts != cuts => {}
                 Plug::Switch(end) => {
-                    if serial_of(&frame).is_some() {
+                    if serial_of(&unmarked(&frame).0).is_some() {
                         self.note_unheard_switch(lane);
                     }
                     self.switch_receives(end, frame);

@@ -3,7 +3,7 @@
 //! A request is one line of JSON. The answer is a line for each row, then `"done"` or an error.
 
 use std::collections::BTreeMap;
-use std::io::{BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Write};
 use std::net::IpAddr;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
@@ -36,13 +36,14 @@ pub(crate) enum Request {
     Counters,
     Hosts,
     Switch,
+    /// A row with the number of each new port.
     AddPort(PortSpec),
     SetPort(String, NetworkFlags),
     /// Sends a telemetry probe from one of the switch's hosts.
     Probe(#[serde(with = "hex")] Vec<u8>),
     /// Rows of telemetry reports in hexadecimal, like a capture.
     Reports,
-    /// By number or by interface.
+    /// By number, interface or pattern.
     RemovePort(String),
     /// One row, of text.
     Metrics,
@@ -69,7 +70,7 @@ pub(crate) struct PathRow {
     pub(crate) mac: String,
     pub(crate) vlan: Option<u16>,
     pub(crate) tenant: Option<u32>,
-    pub(crate) port: Option<u8>,
+    pub(crate) port: Option<u16>,
     pub(crate) interface: Option<String>,
     pub(crate) state: String,
     pub(crate) local: bool,
@@ -79,8 +80,11 @@ pub(crate) struct PathRow {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct PortRow {
-    pub(crate) port: u8,
+    pub(crate) port: u16,
     pub(crate) interface: String,
+    /// It leads to the machine itself.
+    #[serde(default)]
+    pub(crate) local: bool,
     pub(crate) hook: String,
     pub(crate) role: Role,
     pub(crate) state: String,
@@ -115,7 +119,7 @@ pub(crate) struct HostRow {
     pub(crate) real_mac: String,
     pub(crate) vlan: Option<u16>,
     pub(crate) tenant: Option<u32>,
-    pub(crate) port: u8,
+    pub(crate) port: u16,
     pub(crate) ips: Vec<IpAddr>,
 }
 
@@ -153,18 +157,18 @@ pub(crate) struct SwitchRow {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct NeighborRow {
-    pub(crate) port: u8,
+    pub(crate) port: u16,
     pub(crate) interface: String,
     pub(crate) name: String,
     pub(crate) id: String,
     pub(crate) device_id: u64,
-    pub(crate) remote_port: u8,
+    pub(crate) remote_port: u16,
     pub(crate) heard_ms: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct PortCountersRow {
-    pub(crate) port: u8,
+    pub(crate) port: u16,
     pub(crate) interface: String,
     pub(crate) rx_frames: u64,
     pub(crate) rx_bytes: u64,
@@ -196,9 +200,11 @@ pub(crate) struct RulesRow {
 pub(crate) struct Captured {
     /// Nanoseconds on the monotonic clock.
     pub(crate) time: u64,
-    pub(crate) port: u8,
+    pub(crate) port: u16,
     /// The code of the verdict on a frame that arrived, or none for one that the agent sent.
     pub(crate) verdict: Option<u16>,
+    /// The number of the port that the verdict forwards it to.
+    pub(crate) egress: Option<u16>,
     #[serde(with = "hex")]
     pub(crate) frame: Vec<u8>,
 }
@@ -211,15 +217,26 @@ pub(crate) struct Target {
     pub(crate) name: Option<Name>,
 }
 
+fn connect(name: &str) -> io::Result<UnixStream> {
+    UnixStream::connect(instance::path(name, SOCKET))
+}
+
+fn running() -> Result<Vec<String>> {
+    Ok(instance::names(SOCKET)?.into_iter().filter(|name| connect(name).is_ok()).collect())
+}
+
 impl Target {
+    /// Every switch that is running.
+    pub(crate) fn all() -> Result<Vec<Self>> {
+        Ok(running()?.into_iter().map(|name| Self { name: Some(Name(name)) }).collect())
+    }
+
     fn connect(&self) -> Result<UnixStream> {
-        let connect = |name: &str| UnixStream::connect(instance::path(name, SOCKET));
         let wanted = self.name.as_ref().map(|name| name.0.as_str());
         if let Some(Ok(stream)) = wanted.map(connect) {
             return Ok(stream);
         }
-        let mut running = instance::names(SOCKET)?;
-        running.retain(|name| connect(name).is_ok());
+        let running = running()?;
         let fits =
             |name: &&String| wanted.is_none_or(|wanted| name.rsplit('.').next() == Some(wanted));
         let listed = || {

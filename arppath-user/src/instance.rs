@@ -53,6 +53,13 @@ pub(crate) fn known_names() -> Result<Vec<String>> {
     Ok([names(LOCK)?, names(JOURNAL)?, names(HOSTS)?].concat())
 }
 
+/// Keeps other switches from taking any interface, for as long as the result lives.
+pub(crate) fn lock_interfaces() -> Result<File> {
+    let folder = create_run_dir()?;
+    let locked = File::open(&folder).and_then(|file| file.lock().map(|()| file));
+    locked.with_context(|| format!("cannot lock {}", folder.display()))
+}
+
 /// The sole right to a name. The kernel releases it however the process ends.
 #[derive(Debug)]
 pub(crate) struct Instance {

@@ -5,16 +5,19 @@ use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use arppath_common::PortId;
 use arppath_net::{Interface, Ipv6Config, Netns, Network};
 use aya::programs::TcAttachType;
+use aya::programs::tc::qdisc_detach_program;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{NetworkFlags, PortSpec};
-use crate::dataplane::{GATE_PROGRAM, Pins};
+use crate::dataplane::{EXIT_PROGRAM, GATE_PROGRAM, Pins};
 use crate::instance::{self, JOURNAL};
 use crate::stored;
 
-const VERSION: u32 = 1;
+/// Version 1 reads as it is: it only lacks the fields that have defaults.
+const VERSION: u32 = 2;
 
 /// One change to an interface, with what is needed to undo it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,10 +28,12 @@ pub(crate) enum Change {
     Features(Vec<(String, bool)>),
     Promiscuous,
     Up,
-    /// A clsact filter, and whether its discipline is ours too. The data plane adds them.
+    /// The clsact filters, and whether their discipline is ours too. The data plane adds them.
     Clsact {
         owns_qdisc: bool,
     },
+    /// The interface is the switch's own, and the other end of the local interface with this name.
+    Local(String),
 }
 
 impl Change {
@@ -51,26 +56,30 @@ impl Change {
             }
             Self::Promiscuous => network.set_promiscuous(*index, on)?,
             Self::Up => network.set_up(*index, on)?,
-            Self::Clsact { .. } if on => {}
+            Self::Clsact { .. } | Self::Local(_) if on => {}
+            Self::Local(_) => network.delete(*index)?,
             Self::Clsact { owns_qdisc: true }
                 if network.qdiscs()?.contains(&(*index, "clsact".into())) =>
             {
                 network.delete_clsact(*index)?;
             }
-            Self::Clsact { .. }
-                if network.ingress_filters(*index)?.iter().any(|filter| filter == GATE_PROGRAM) =>
-            {
-                network.netns().run(|| {
-                    aya::programs::tc::qdisc_detach_program(
-                        name,
-                        TcAttachType::Ingress,
-                        GATE_PROGRAM,
-                    )
-                })??;
+            Self::Clsact { .. } => {
+                for (filters, way, program) in [
+                    (network.ingress_filters(*index)?, TcAttachType::Ingress, GATE_PROGRAM),
+                    (network.egress_filters(*index)?, TcAttachType::Egress, EXIT_PROGRAM),
+                ] {
+                    if filters.iter().any(|filter| filter == program) {
+                        network.netns().run(|| qdisc_detach_program(name, way, program))??;
+                    }
+                }
             }
-            Self::Clsact { .. } => {}
         }
         Ok(())
+    }
+
+    /// Whether it lets frames in, and so must wait until the programs are there to stop them.
+    fn opens(&self) -> bool {
+        matches!(self, Self::Promiscuous | Self::Up)
     }
 
     fn describe(&self) -> &'static str {
@@ -80,6 +89,7 @@ impl Change {
             Self::Promiscuous => "promiscuous mode",
             Self::Up => "the link state",
             Self::Clsact { .. } => "the tc filter",
+            Self::Local(_) => "the local interface",
         }
     }
 }
@@ -92,6 +102,9 @@ pub(crate) struct Record {
     pub(crate) is_peer: bool,
     /// The port's settings, if it was added while the switch ran.
     pub(crate) added: Option<PortSpec>,
+    /// The port is there because its name matches a pattern.
+    #[serde(default)]
+    pub(crate) is_matched: bool,
     /// Its networks as they were configured and as they are, if they were changed while it ran.
     pub(crate) networks: Option<[NetworkFlags; 2]>,
     netns: u64,
@@ -113,6 +126,7 @@ impl Record {
             port,
             is_peer: false,
             added: None,
+            is_matched: false,
             networks: None,
             netns: network.netns().id(),
             index,
@@ -124,6 +138,48 @@ impl Record {
 
     pub(crate) fn has_clsact(&self) -> bool {
         self.changes.iter().any(|change| matches!(change, Change::Clsact { .. }))
+    }
+
+    /// The name of the local interface, if this is the record of its other end.
+    pub(crate) fn local(&self) -> Option<&str> {
+        self.changes
+            .iter()
+            .find_map(|it| if let Change::Local(name) = it { Some(&**name) } else { None })
+    }
+
+    /// Its interface, if that is still in `network`.
+    pub(crate) fn interface(&self, network: &Network) -> Result<Option<Interface>> {
+        Ok(network.find_index(self.index)?.filter(|found| self.is_of(network, found)))
+    }
+
+    /// Makes the changes that come before the programs are attached.
+    pub(crate) fn prepare(&self, network: &Network, interface: &Interface) -> Result<()> {
+        self.make(network, interface, |change| !change.opens(), true)
+    }
+
+    /// Makes the others, or undoes them.
+    pub(crate) fn set_open(
+        &self,
+        network: &Network,
+        interface: &Interface,
+        is_open: bool,
+    ) -> Result<()> {
+        self.make(network, interface, Change::opens, is_open)
+    }
+
+    fn make(
+        &self,
+        network: &Network,
+        interface: &Interface,
+        chosen: impl Fn(&Change) -> bool,
+        on: bool,
+    ) -> Result<()> {
+        self.changes.iter().filter(|change| chosen(change)).try_for_each(|change| {
+            let made = change.set(network, interface, on);
+            made.with_context(|| {
+                format!("cannot change {} of {}", change.describe(), interface.name)
+            })
+        })
     }
 
     /// Indices and namespace ids are used again, so one more thing must match.
@@ -141,11 +197,7 @@ impl Record {
             return Ok(());
         };
         let network = Network::new(netns)?;
-        let Some(interface) =
-            network.find_index(self.index)?.filter(|found| self.is_of(&network, found))
-        else {
-            return Ok(());
-        };
+        let Some(interface) = self.interface(&network)? else { return Ok(()) };
         let undo = |change: &Change| {
             let undone = change.set(&network, &interface, false);
             undone.with_context(|| format!("cannot restore {} of {}", change.describe(), self.name))
@@ -162,15 +214,24 @@ pub(crate) struct Journal {
     /// The switch's pinned state. While that exists, the changes are still needed.
     pub(crate) pin: Option<PathBuf>,
     pub(crate) records: Vec<Record>,
+    /// The patterns that were added while the switch ran.
+    #[serde(default)]
+    pub(crate) patterns: Vec<PortSpec>,
 }
 
 impl Journal {
     /// What an earlier switch of this name left, or an empty journal.
     pub(crate) fn open(name: &str) -> Result<Self> {
         let path = instance::path(name, JOURNAL);
-        let empty = Self { version: VERSION, path: PathBuf::new(), pin: None, records: Vec::new() };
+        let empty = Self {
+            version: VERSION,
+            path: PathBuf::new(),
+            pin: None,
+            records: Vec::new(),
+            patterns: Vec::new(),
+        };
         let journal = stored::read(&path, VERSION)?.unwrap_or(empty);
-        Ok(Self { path, ..journal })
+        Ok(Self { version: VERSION, path, ..journal })
     }
 
     /// Fails if the switch is pinned on a filesystem that cannot be seen from here. Undoing its
@@ -179,30 +240,39 @@ impl Journal {
         self.pin.as_deref().map_or(Ok(()), Pins::check_filesystem).context("the switch is pinned")
     }
 
-    /// The switch that has `interface` as a port.
-    pub(crate) fn owner_of(network: &Network, interface: &Interface) -> Option<String> {
-        let has_port = |journal: Self| {
-            journal.records.iter().any(|it| !it.is_peer && it.is_of(network, interface))
+    /// The record of a port's own interface.
+    pub(crate) fn of_port(&self, port: PortId) -> Option<&Record> {
+        self.records.iter().find(|it| it.port == port.get() && !it.is_peer)
+    }
+
+    /// Whether `interface` is one of the switch's ports, or its local interface.
+    pub(crate) fn has(&self, network: &Network, interface: &Interface) -> bool {
+        let is_other_end = |it: &Record| {
+            it.local().is_some()
+                && interface.is_veth()
+                && (it.netns, Some(it.index)) == (network.netns().id(), interface.linked_index())
         };
+        self.records
+            .iter()
+            .any(|it| !it.is_peer && (it.is_of(network, interface) || is_other_end(it)))
+    }
+
+    /// The switch that [`has`](Self::has) `interface`.
+    pub(crate) fn owner_of(network: &Network, interface: &Interface) -> Option<String> {
+        let has_port = |journal: Self| journal.has(network, interface);
         instance::names(JOURNAL).ok()?.into_iter().find(|name| Self::open(name).is_ok_and(has_port))
     }
 
-    /// Writes the record down, and then makes its changes.
-    pub(crate) fn apply(
-        &mut self,
-        record: Record,
-        network: &Network,
-        interface: &Interface,
-    ) -> Result<()> {
-        let changes = record.changes.clone();
+    /// Writes a record down. None of its changes is made yet.
+    pub(crate) fn add(&mut self, record: Record) -> Result<&Record> {
         self.records.push(record);
-        self.save()?;
-        changes.iter().try_for_each(|change| {
-            let made = change.set(network, interface, true);
-            made.with_context(|| {
-                format!("cannot change {} of {}", change.describe(), interface.name)
-            })
-        })
+        self.save().map(|()| &self.records[self.records.len() - 1])
+    }
+
+    /// Leaves a port's interface up when it is given back, since it has another user by now.
+    pub(crate) fn leave_up(&mut self, port: PortId) {
+        let records = self.records.iter_mut().filter(|it| it.port == port.get());
+        records.for_each(|it| it.changes.retain(|change| *change != Change::Up));
     }
 
     /// Notes that a port's networks have changed, for the next agent of a pinned switch.
@@ -225,8 +295,14 @@ impl Journal {
         outcomes.into_iter().fold(self.save(), Result::and)
     }
 
-    fn save(&self) -> Result<()> {
-        if !self.records.is_empty() {
+    /// Undoes everything, and removes the file.
+    pub(crate) fn discard(&mut self) -> Result<()> {
+        (self.pin, self.patterns) = (None, Vec::new());
+        self.undo(|_| true)
+    }
+
+    pub(crate) fn save(&self) -> Result<()> {
+        if !self.records.is_empty() || self.pin.is_some() {
             return stored::write(&self.path, self);
         }
         fs::remove_file(&self.path)

@@ -26,7 +26,7 @@ pub(crate) fn write(path: &Path, value: &impl Serialize) -> Result<()> {
     write().with_context(|| format!("cannot write {}", path.display()))
 }
 
-/// Reads a file whose `version` must be `version`, if it exists.
+/// Reads a file whose `version` must be from 1 to `version`, if it exists.
 pub(crate) fn read<T: DeserializeOwned>(path: &Path, version: u32) -> Result<Option<T>> {
     #[derive(Deserialize)]
     struct Versioned {
@@ -40,7 +40,7 @@ pub(crate) fn read<T: DeserializeOwned>(path: &Path, version: u32) -> Result<Opt
     };
     let found = serde_json::from_str::<Versioned>(&text).with_context(context)?.version;
     ensure!(
-        found == version,
+        found.as_u64().is_some_and(|found| (1..=version.into()).contains(&found)),
         "{} has version {found}, and this arppath reads {version}; use the arppath that wrote it",
         path.display()
     );

@@ -2,8 +2,8 @@
 
 From the shell:
 
-    mn --custom arppath.py --switch arppath --controller none --topo torus,3,3
-    mn --custom arppath.py --switch arppath,hook=xdp --controller none
+    mn --custom arppath.py --switch arppath --topo torus,3,3
+    mn --custom arppath.py --switch arppath,hook=xdp
 
 From Python:
 
@@ -16,14 +16,20 @@ From Python:
 import ctypes
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import threading
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import IO, Any
 
+import mininet.net
+import mininet.node
+from mininet.clean import addCleanupCallback
 from mininet.link import Intf
 from mininet.node import Switch
 
@@ -40,6 +46,7 @@ _SETTINGS = (
     "lock_time",
     "max_hosts",
     "metrics_addr",
+    "multicast_rate",
     "repair",
     "rules_file",
     "table_size",
@@ -50,6 +57,10 @@ _SETTINGS = (
 # Parameters of a port, or of the host on it.
 _NETWORKS = ("vlan", "trunk", "native", "tenant")
 _HOOKS = ("auto", "xdp", "tc")
+_MAX_PORTS = 254
+# The highest port number, which no script is likely to want.
+_LOCAL_PORT = 65279
+_CPU_PORTS = (255, *range(511, 255, -1))
 _STOP_SECONDS = 30
 _PR_SET_PDEATHSIG = 1
 
@@ -77,9 +88,14 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
     `hook` is "auto", which is tc on Mininet's veths, "tc" or "xdp". With "xdp" the
     hosts' offloads are changed to suit it, and link shaping has no effect. The other
     settings of `arppath run` are keyword arguments, such as `lock_time="500ms"`.
+
+    Like a Linux bridge, the switch has an interface of its own name, through which it
+    is a host once it has an address. `local=False` leaves that out.
     """
 
-    def __init__(self, name: str, hook: str = "auto", proxy: bool = False, **params: Any) -> None:
+    def __init__(
+        self, name: str, hook: str = "auto", proxy: bool = False, local: bool = True, **params: Any
+    ) -> None:
         if hook not in _HOOKS:
             raise ArpPathError(f"hook must be one of {', '.join(_HOOKS)}, not {hook!r}")
         program = shutil.which("arppath")
@@ -88,9 +104,12 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
         self.program = program
         self.hook = hook
         self.proxy = proxy
+        self.local = local
         self.settings = {key: params.pop(key) for key in _SETTINGS if key in params}
         # Unique on the machine. `arppath show --name s1` finds it by the part after the dot.
-        self.instance = f"mn{os.getpid()}.{name}"
+        self.instance = f"mn{os.getpid()}.{re.sub('[^A-Za-z0-9_-]', '_', name)}"
+        # The number of each interface that is a port of the running switch.
+        self.attached: dict[Intf, int] = {}
         self.agent: subprocess.Popen[bytes] | None = None
         self.log: IO[bytes] | None = None
         self.started = False
@@ -104,13 +123,19 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
     def start(self, controllers: Sequence[Any]) -> None:
         """Starts the switch, and returns once it forwards. Controllers are ignored."""
         self.started = True
-        ports = [intf for intf in self.intfList() if intf.name != "lo"]
-        if self.agent is not None or not ports:
+        ports = {it: self.ports[it] for it in self.intfList() if it is not self.controlIntf}
+        has_local = self.local and len(ports) < _MAX_PORTS and _LOCAL_PORT not in ports.values()
+        if self.agent is not None or not (ports or has_local):
             return
+        cpu_port = next(number for number in _CPU_PORTS if number not in ports.values())
+        settings = {"cpu_port": cpu_port, **self.settings}
         command = [self.program, "run", f"--name={self.instance}", f"--hook={self.hook}"]
         command.append(f"--device-id={int(self.dpid, 16)}")
-        command += [f"--{key.replace('_', '-')}={value}" for key, value in self.settings.items()]
+        command += [f"--{key.replace('_', '-')}={value}" for key, value in settings.items()]
         command += [f"--interface={self._port(intf)}" for intf in ports]
+        if has_local:
+            # It stays silent until it has an address.
+            command.append(f"--local={_LOCAL_PORT}@{self.name}:ipv6=manual")
         if self.proxy:
             command.append("--proxy")
         if self.hook == "xdp":
@@ -131,11 +156,11 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
         if not is_ready:
             agent.wait()
             raise ArpPathError(f"{self.name} did not start: {self.logs().strip()}")
-        self.agent = agent
+        self.agent, self.attached = agent, ports
 
     def stop(self, deleteIntfs: bool = True) -> None:  # noqa: N803
         """Stops the switch, which restores its interfaces."""
-        self.started = False
+        self.started, self.attached = False, {}
         if self.agent is not None:
             self.agent.terminate()
             try:
@@ -152,31 +177,47 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
 
     def attach(self, intf: Intf | str) -> None:
         """Adds a port to the running switch."""
-        if self.agent is not None:
-            self._run(["port", "add", self._port(self.intf(intf))])
-        elif self.started:
+        intf = self.intf(intf)
+        if self.agent is None and self.started:
             self.start([])
+        elif self.agent is not None and intf not in self.attached:
+            self._run(["port", "add", self._port(intf)])
+            self.attached[intf] = self.ports[intf]
 
     def detach(self, intf: Intf | str) -> None:
         """Removes a port from the running switch."""
-        self._run(["port", "remove", str(intf)])
+        for known in [it for it in self.attached if str(intf) in (it.name, str(self.attached[it]))]:
+            self._run(["port", "remove", str(self.attached.pop(known))])
+
+    def delIntf(self, intf: Intf) -> None:  # noqa: N802
+        """Mininet calls this when a link is deleted. Its number is then free for another."""
+        if self.connected():
+            self.detach(intf)
+        super().delIntf(intf)
 
     def assign(self, intf: Intf | str, **networks: int | Iterable[int]) -> None:
         """Moves a running port, as in `assign("s1-eth1", vlan=10)`. With no settings, back."""
         self._run(["port", "set", str(intf), *(f"--{it}" for it in _spell(networks))])
 
     def show(self, what: str) -> Any:
-        """The switch's "table", "ports", "hosts", "neighbors" or "counters", as parsed JSON."""
-        return json.loads(self._run(["show", what, "--json"]))
+        """The switch's "table", "ports", "hosts", "neighbors" or "counters", as parsed JSON.
+
+        The ports are those of Mininet's links, without the switch's own interface.
+        """
+        shown = json.loads(self._run(["show", what, "--json"]))
+        if what in ("ports", "counters"):
+            rows = shown if what == "ports" else shown["ports"]
+            rows[:] = [row for row in rows if row["interface"] != self.name]
+        return shown
 
     def rule(self, *words: str) -> str:
         """Runs `arppath rule`, as in `rule("add", "deny tcp port 22")`."""
         return self._run(["rule", *words])
 
     def dpctl(self, *args: str) -> str:
-        """Serves the Mininet prompt's `dpctl`, as in `dpctl show table`."""
+        """Serves the Mininet prompt's `dpctl`, as in `dpctl show table` or brctl's `showmacs`."""
         try:
-            return self._run(args)
+            return self._run(("show", "table") if args[:1] == ("showmacs",) else args)
         except ArpPathError as error:
             return f"{error}\n"
 
@@ -202,4 +243,30 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
         return result.stdout
 
 
+def _clean_up() -> None:
+    """For `mn -c`: removes what the switches of a Mininet that was killed have left."""
+    program = shutil.which("arppath")
+    for journal in Path(os.environ.get("ARPPATH_RUN_DIR", "/run/arppath")).glob("mn*.journal"):
+        if program is not None and re.match(r"mn\d+\.", journal.name):
+            subprocess.run([program, "clean", f"--name={journal.stem}"], check=False)
+
+
+addCleanupCallback(_clean_up)
+
+# `mn --custom` takes the names below in place of its own.
+
 switches = {"arppath": ArpPathSwitch}
+
+
+def findController() -> Any:  # noqa: N802
+    """Lets `mn` start on a machine with no controller, as it does for its own bridges."""
+    is_ours = re.search(r"--sw\w*[ =]arppath(,| |$)", " ".join(sys.argv))
+    return mininet.node.findController() or (mininet.node.NullController if is_ours else None)
+
+
+class MininetWithControlNet(mininet.net.MininetWithControlNet):  # type: ignore[misc]
+    """Lets `mn --innamespace` do without a controller."""
+
+    def configureControlNetwork(self) -> None:  # noqa: N802
+        if self.controllers:
+            super().configureControlNetwork()

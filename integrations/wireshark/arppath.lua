@@ -9,7 +9,7 @@ local SIGNATURE_LEN = 16
 
 local KINDS = {
     "Hello", "Echo", "Echo Reply", "Probe", "Request", "Announce", "Claim", "Withdraw",
-    "Verify", "Carry", "Fail", "Find", "Offer", "Doubt", "Lag", "Alias", "Number",
+    "Verify", "Carry", "Fail", "Find", "Offer", "Doubt", "Lag", "Alias", "Number", "Veto",
 }
 
 local arppath = Proto("arppath", "ARP-Path")
@@ -35,6 +35,11 @@ field("echo", "uint64", "Echoed time, ns")
 field("device_id", "uint64", "Device id")
 field("name", "string", "Name")
 field("claims", "bytes", "Claims")
+field("port_number", "uint16", "Port number")
+field("link_flags", "uint8", "Link flags", base.HEX)
+field("newest", "bytes", "Newest source")
+field("mutual", "bytes", "Mutual source")
+field("mark", "uint8", "Mark on trial", base.DEC, { "Source", "Tag" })
 field("tenant", "uint64", "Tenant")
 field("virtual", "ether", "Virtual address")
 field("number", "uint16", "Switch number")
@@ -89,6 +94,7 @@ end
 local RELAYED = {
     Probe = function(take) return "from port " .. take("origin_port", 1):uint() end,
     Fail = function(take) take("neighbor", 8); take("neighbor_nonce", 8) end,
+    Veto = function() end,
     Lag = function(take) return string.format("%.0f ms", take("lag", 8):uint64():tonumber() / 1e6) end,
     Number = function(take) return tostring(take("number", 2):uint()) end,
     Alias = function(take)
@@ -120,9 +126,15 @@ local function dissect_body(kind, range, tree, pinfo, root)
         tree:add(fields.name, name)
         local words = range(41 + name:len(), 1):uint()
         if words > 0 then tree:add(fields.claims, range(42 + name:len(), 8 * words)) end
+        local extras = 42 + name:len() + 8 * words
+        if range:len() >= extras + 19 then
+            take = reader(range(extras), tree)
+            take("port_number", 2); take("link_flags", 1); take("newest", 8); take("mutual", 8)
+        end
         return "from " .. name:string()
     elseif kind:match("^Echo") then
         take("sent_at", 8)
+        if left() > 0 then take("mark", 1) end
         return nil
     end
     take("origin", 8); take("stamp", 8); take("hops", 2)

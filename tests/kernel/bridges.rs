@@ -8,7 +8,7 @@ use crate::support::frames::numbered;
 use crate::support::*;
 
 /// Builds `links`, such as `s1-b1 b1-s2`, with a host on every node.
-fn build(hook: Hook, links: &str, flags: &str) -> (Fabric, BTreeMap<String, Background>) {
+fn build(hook: Hook, links: &str, bridge_options: &str) -> (Fabric, BTreeMap<String, Background>) {
     sandbox();
     let mut nodes: Vec<_> = links.split([' ', '-']).collect();
     nodes.sort_unstable();
@@ -26,9 +26,11 @@ fn build(hook: Hook, links: &str, flags: &str) -> (Fabric, BTreeMap<String, Back
     );
     std::fs::write("/run/bridges.toml", text).unwrap();
     let fabric = Fabric::bare("lab", hook, "/run/bridges.toml");
-    nodes.iter().filter(|node| node.starts_with('b')).for_each(|node| fabric.make_bridge(node, ""));
-    let switches =
-        fabric.start_all(&format!("--hook {hook} {flags}"), |name| name.starts_with('s'));
+    nodes
+        .iter()
+        .filter(|node| node.starts_with('b'))
+        .for_each(|node| fabric.make_bridge(node, bridge_options));
+    let switches = fabric.start_all(&format!("--hook {hook}"), |name| name.starts_with('s'));
     (fabric, switches)
 }
 
@@ -90,6 +92,37 @@ fn a_loop_through_two_bridges(hook: Hook) {
     settles(&build(hook, "s1-b1 b1-s2 s2-b2 b2-s1", "").0, 1);
 }
 
+/// A bridge that passes Hellos on, and one that also learns nothing, as a hub.
+const SEGMENTS: [&str; 2] = ["group_fwd_mask 0x4000", "group_fwd_mask 0x4000 ageing_time 0"];
+
+fn three_switches_share_a_segment(hook: Hook) {
+    for options in SEGMENTS {
+        settles(&build(hook, "s1-b1 s2-b1 s3-b1", options).0, 0);
+        settles(&build(hook, "s1-b1 s2-b1 s3-b1 s1-s2 s2-s3", options).0, 2);
+    }
+}
+
+/// Until its host speaks, such a segment looks like a cable.
+fn two_ports_share_a_segment_with_a_host(hook: Hook) {
+    for (links, standing_by) in
+        [("s1-b1 s2-b1", 0), ("s1-b1 s2-b1 s1-s2", 1), ("s1-s2 s1-b1 s1-b1", 1)]
+    {
+        for options in SEGMENTS {
+            let (fabric, _switches) = build(hook, links, options);
+            let host = fabric.tap("hb1");
+            eventually("the segment is no link", || {
+                host.send(&frames::arp_request(fabric.mac("hb1")));
+                fabric
+                    .lab
+                    .plan
+                    .ports("b1")
+                    .any(|(_, far)| far.port.is_some() && fabric.port_state(far) == "edge")
+            });
+            settles(&fabric, standing_by);
+        }
+    }
+}
+
 fn the_fabric_role_makes_a_bridge_a_link(hook: Hook) {
     sandbox();
     let fabric = Fabric::bare("lab", hook, faults::ring_with_wires().path().to_str().unwrap());
@@ -118,5 +151,7 @@ on_both_hooks!(
     a_bridge_cabled_to_two_switches,
     a_bridge_cabled_twice_to_one_switch,
     a_loop_through_two_bridges,
+    three_switches_share_a_segment,
+    two_ports_share_a_segment_with_a_host,
     the_fabric_role_makes_a_bridge_a_link,
 );

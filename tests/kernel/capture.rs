@@ -91,7 +91,7 @@ fn the_simulator_needs_no_root_and_the_dissector_knows_all_its_frames() {
     assert_eq!(report["control_frames"], frames.lines().count());
     assert_eq!(
         frames.lines().map(|line| line.trim().parse().unwrap()).collect::<BTreeSet<u8>>(),
-        (1..=17).collect()
+        (1..=18).collect()
     );
 
     let failure = words(ARPPATH, "sim ring:6 --runs 1000 --sabotage replies").output().unwrap();

@@ -1,7 +1,7 @@
 //! Hosts that are silent, that move, and that misbehave.
 
 use std::fs;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arppath_common::MacAddr;
 
@@ -92,7 +92,12 @@ fn a_scan_does_not_stop_a_repair(hook: Hook) {
     let stream = fabric.stream("h1", "h5", Duration::from_micros(200));
     let (delivery, ()) = fabric
         .while_scanning("h1", || {
-            eventually("the scan is being limited", || fabric.drops("s1", "punt_limit") > 0);
+            // The agent takes a thousand at once, and no more in a second.
+            let (before, began) = (fabric.received("h3")["eth0"], Instant::now());
+            eventually("the scan is more than the agent takes", || {
+                fabric.received("h3")["eth0"] - before
+                    > 2000 + 2 * began.elapsed().as_millis() as u64
+            });
             stream.across(|| fabric.lab.set_link(&fabric.path("h1", "h5")[0], false).unwrap())
         })
         .unwrap();

@@ -103,7 +103,7 @@ fn after_a_crash_clean_or_a_new_start_restores_everything(hook: Hook) {
 fn bad_input_gives_one_error_and_changes_nothing(hook: Hook) {
     two_hosts();
     sh(
-        "ip link add br0 type bridge; ip link add name c type veth peer name d; ip link set dev c master br0",
+        "ip link add br0 type bridge; ip link add name c type veth peer name d; ip link set dev c master br0; ip link add name m link d type macvlan",
     );
     fs::write("/run/bad.toml", "name = 'x'\n\nlock_time = 'soon'\n").unwrap();
     let before = snapshot();
@@ -111,7 +111,10 @@ fn bad_input_gives_one_error_and_changes_nothing(hook: Hook) {
         ("-i a -i nope", "there is no interface \"nope\""),
         ("-i a -i a", "a is given twice"),
         ("-i 3@a -i 3@b", "port 3 is given twice"),
-        ("-i 0@a", "from 1 to 254"),
+        ("-i 65280@a", "from 0 to 65279"),
+        ("-i a --local br0", "an interface named br0 exists"),
+        ("-i a --local lan0 -i nope", "there is no interface"),
+        ("-i a -i m", "m is a macvlan, which carries only its own MAC address"),
         ("-i a -i c", "c is a port of bridge br0; remove it with: ip link set c nomaster"),
         ("-i a -i lo", "lo is not an Ethernet interface"),
         ("-i a --config /run/bad.toml", "/run/bad.toml:3: \"soon\" is not a time"),
@@ -128,11 +131,6 @@ fn bad_input_gives_one_error_and_changes_nothing(hook: Hook) {
     assert!(
         !unprivileged.status.success()
             && String::from_utf8_lossy(&unprivileged.stderr).contains("needs CAP_BPF")
-    );
-    let old_kernel = words("setarch", &format!("--uname-2.6 {ARPPATH} run -i a")).output().unwrap();
-    assert!(
-        !old_kernel.status.success()
-            && String::from_utf8_lossy(&old_kernel.stderr).contains("needs 6.1 or later")
     );
 
     let _first = Agent::start(&format!("--hook {hook} --name first -i a"));
@@ -212,13 +210,11 @@ fn auto_picks_a_hook_and_says_why() {
     sh("ip tuntap add t1 mode tap; ip tuntap add t2 mode tap; ip link add name v type vxlan id 1 dstport 4789
         tc qdisc add dev t2 root tbf rate 1gbit burst 1m limit 1m");
     for (ports, expected) in [
-        ("-i t1", "using the xdp hook"),
-        ("-i t1 -i a", "using the tc hook, because a is a veth"),
+        ("-i t1", "port 1: using the tc hook, because t1 is a tap"),
+        ("-i t1:hook=xdp -i a", "port 1: using the xdp hook"),
+        ("-i t1:hook=xdp -i a", "port 2: using the tc hook, because a is a veth"),
         ("-i t1 -i t2", "using the tc hook, because t2 has a tbf shaper"),
-        (
-            "-i t1 -i v",
-            "using the tc hook, because v (MTU 1500) refuses native XDP: Underlying driver does not support XDP",
-        ),
+        ("-i t1 -i v", "using the tc hook, because v is a vxlan"),
     ] {
         let mut agent = Agent::start(ports);
         assert!(agent.log().contains(expected), "{}", agent.log());

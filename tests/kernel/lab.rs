@@ -56,9 +56,30 @@ fn links_can_be_cut_restored_and_shaped() {
     arppath_fails("lab link h1 h2 down", "no link between");
     arppath_fails("lab up --name one line:2", "a lab named one exists");
     arppath_fails("lab up line:2 --rate 10mbit --hook xdp", "XDP bypasses shapers");
-    let _other = Fabric::named("two", "line:1");
+    let _other = Fabric::named("two", "line:1 --hook xdp");
     arppath_fails("lab link --name two h1 s1 shape 10mbit", "XDP, which bypasses shapers");
     arppath_fails("lab status", "choose one with --name: one, two");
+}
+
+#[test]
+fn a_newcomers_first_commands_work() {
+    sandbox();
+    let fabric = Fabric::named("lab", "ring:5");
+    assert_eq!(json("lab status")["hook"], "tc");
+    assert!(fabric.sh("h1", "ping -c 1 -w 60 h5").contains("(10.0.0.5)"));
+    assert!(!sh("cat /etc/hosts").contains("10.0.0.5 h5"));
+    assert!(arppath("lab pingall").ends_with("h5 -> h1 h2 h3 h4\n0% dropped (20/20 received)\n"));
+    assert!(arppath("lab iperf h1 h5 --seconds 1").contains("receiver"));
+    assert_eq!(arppath("show").lines().filter(|line| line.starts_with("lab.s")).count(), 5);
+    assert!(arppath("show --name s1").contains("s1-eth3"));
+
+    arppath("lab link h2 s2 down");
+    let output = words(ARPPATH, "lab pingall").output().unwrap();
+    assert!(
+        !output.status.success()
+            && String::from_utf8_lossy(&output.stdout).contains("h1 -> X h3 h4 h5")
+    );
+    arppath_fails("lab iperf h1 s1", "no host named \"s1\"");
 }
 
 #[test]

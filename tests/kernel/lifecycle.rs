@@ -8,12 +8,6 @@ use nix::sys::signal::Signal;
 use crate::interfaces::{hosts_talk, snapshot, two_hosts};
 use crate::support::*;
 
-const PIN: &str = "--pin --pin-dir /run/bpf/arppath";
-
-fn mount_bpf() {
-    sh("mkdir /run/bpf; mount -t bpf bpf /run/bpf");
-}
-
 fn ports_are_added_and_removed(hook: Hook) {
     two_hosts();
     let before = snapshot();
@@ -112,9 +106,9 @@ fn pinned_state_is_adopted_whole_or_refused(hook: Hook) {
         2,
         "{unseen}"
     );
-    fs::rename("/run/bpf/arppath/default/v1", "/run/bpf/arppath/default/v9").unwrap();
-    arppath_fails(&format!("run {flags}"), "has format v9, and this arppath reads v1");
-    fs::rename("/run/bpf/arppath/default/v9", "/run/bpf/arppath/default/v1").unwrap();
+    fs::rename("/run/bpf/arppath/default/v2", "/run/bpf/arppath/default/v9").unwrap();
+    arppath_fails(&format!("run {flags}"), "has format v9, and this arppath reads v1 and v2");
+    fs::rename("/run/bpf/arppath/default/v9", "/run/bpf/arppath/default/v2").unwrap();
     hosts_talk();
 
     let mut agent = Agent::start(&flags);
@@ -184,7 +178,7 @@ on_both_hooks!(
 /// A released agent's pinned maps must mean the same to every later one. If this fails, raise
 /// `layout::VERSION` and write the migration.
 #[test]
-fn the_pinned_layout_is_that_of_version_1() {
+fn the_pinned_maps_keep_the_sizes_of_version_1() {
     use arppath_common::{Bucket, Counters, Port, Switch, layout};
     let sizes = [
         size_of::<Switch>(),
@@ -194,5 +188,5 @@ fn the_pinned_layout_is_that_of_version_1() {
         size_of::<layout::Record>(),
         size_of::<arppath_common::rules::RuleMemory>(),
     ];
-    assert_eq!((layout::VERSION, sizes), (1, [227_392, 240, 192, 14_336, 32, 15_466_752]));
+    assert_eq!((layout::VERSION, sizes), (2, [227_392, 240, 192, 14_336, 32, 15_466_752]));
 }

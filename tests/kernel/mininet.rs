@@ -48,4 +48,36 @@ fn the_class_works_from_python(hook: Hook) {
     assert!(output.contains("all is well"), "{output}");
 }
 
+#[test]
+fn the_habits_of_the_linux_bridge_work() {
+    let output = in_isolation(
+        "PYTHONPATH=\"$CLASS\" python3 \"$CLASS/../../tests/kernel/mininet_habits.py\"",
+    );
+    assert!(output.contains("all is well"), "{output}");
+}
+
+#[test]
+fn mn_needs_no_word_about_a_controller() {
+    for flags in ["", "--innamespace", "--innamespace --controller remote"] {
+        let output = in_isolation(&format!(
+            "mn --custom \"$CLASS/arppath.py\" --switch arppath --topo linear,2 {flags} --test pingall"
+        ));
+        assert!(output.contains("0% dropped (2/2 received)"), "{flags}: {output}");
+    }
+}
+
+#[test]
+fn mininets_own_examples_run() {
+    for (example, expected) in [
+        ("linuxrouter", "0% dropped (12/12 received)"),
+        ("multilink", "0% dropped (2/2 received)"),
+        ("numberedports", "0% dropped (20/20 received)"),
+    ] {
+        let output = in_isolation(&format!(
+            "echo pingall | PYTHONPATH=\"$CLASS\" python3 \"$CLASS/../../tests/kernel/mininet_example.py\" {example}"
+        ));
+        assert!(output.contains(expected), "{example}: {output}");
+    }
+}
+
 on_both_hooks!(static_arp_works_on_a_torus, the_class_works_from_python);

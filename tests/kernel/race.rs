@@ -1,16 +1,15 @@
 //! Two cores, one lock.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::{hint, thread};
+use std::{hint, mem, thread};
 
-use arppath_common::{Cause, Datapath, Instant, Key, MacAddr, Route, Table, Verdict};
+use arppath_common::{Cause, Datapath, Instant, Key, MacAddr, Route, Table};
 use arppath_control::Memory;
 use arppath_user::dataplane;
 
 use crate::support::frames::{arp_request, mac};
 use crate::support::program::{self, *};
-use crate::support::{Hook, pin_to_cpu};
-use crate::verdicts::action;
+use crate::support::{Hook, pin_to_cpu, sh};
 
 const ROUNDS: u64 = 60_000;
 
@@ -19,6 +18,8 @@ const ROUNDS: u64 = 60_000;
 fn two_cores_never_both_win(hook: Hook) {
     let network = interfaces();
     let dataplane = load(hook, &network, ROUNDS as u32);
+    // With these up, the only frames that they drop are those that lose.
+    sh("for name in p3 q3 p4 q4; do ip link set dev $name up; done");
     let tables = dataplane.tables();
     let expired = Route::via(
         FABRIC,
@@ -30,9 +31,11 @@ fn two_cores_never_both_win(hook: Hook) {
     }
 
     let (arrivals, failed) = (AtomicU64::new(0), AtomicBool::new(false));
+    let dropped = |port| dataplane.counters().unwrap().port(port).dropped_frames;
     let race = |cpu: usize, port| {
         pin_to_cpu(cpu);
         let ifindex = tables.switch().port(port).ifindex();
+        let mut lost = 0;
         let wins = (0..ROUNDS).map(|round| {
             let frame = arp_request(mac(round));
             arrivals.fetch_add(1, Ordering::SeqCst);
@@ -48,7 +51,9 @@ fn two_cores_never_both_win(hook: Hook) {
             }
             let outcome = program::run(dataplane.program(), ifindex, &frame, 1);
             failed.fetch_or(outcome.is_err(), Ordering::Relaxed);
-            outcome.unwrap().0.return_value == action(hook, Verdict::Flood)
+            outcome.unwrap();
+            let lost_before = mem::replace(&mut lost, dropped(port));
+            lost == lost_before
         });
         wins.collect::<Vec<_>>()
     };

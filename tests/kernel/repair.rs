@@ -194,7 +194,9 @@ fn a_planted_loop_ends_by_itself(hook: Hook) {
     for (from, to) in [("s2", "s1"), ("s3", "s2"), ("s1", "s3")] {
         let reply = frames::arp_reply(fabric.mac(&to.replace('s', "h")), lost);
         fabric.ping(&to.replace('s', "h"), &from.replace('s', "h"));
-        Tap::open(&fabric.netns(from), &fabric.cable(from, to)[0].interface).send(&reply);
+        Tap::open(&fabric.netns(from), &fabric.cable(from, to)[0].interface)
+            .like_the_agent()
+            .send(&reply);
         eventually("the route is planted", || {
             fabric.next_hop(to, lost).is_some_and(|cable| cable[1].node == from)
         });

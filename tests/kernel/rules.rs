@@ -167,9 +167,10 @@ fn carried_frames_obey_the_switches_on_their_way(hook: Hook) {
     let fabric = Fabric::up(hook, "line:3 --mtu 3000");
     arppath("rule add --name s2 deny udp port 7");
     let (sender, beyond) = (fabric.tap("h1"), [fabric.tap("h2"), fabric.tap("h3")]);
-    // To a host that has never spoken, and in two pieces.
-    let [denied, allowed] =
+    // Each is the first frame to a host that has never spoken, and goes in two pieces.
+    let [mut denied, allowed] =
         [7, 8].map(|port| [Datagram::to_port(false, UDP, port).frame(), vec![0; 2000]].concat());
+    denied[..6].copy_from_slice(&mac(3).octets());
     sender.send(&denied);
     eventually("s2 drops it", || fabric.drops("s2", "rule") == 1);
     sender.send(&allowed);

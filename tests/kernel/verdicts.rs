@@ -105,6 +105,8 @@ fn cases() -> Vec<Case> {
         case("cut IPv6", vec![], EDGE, tagged(&icmpv6(B, A, 136), 0x8100, 1)[..57].into(), Drop(Truncated), None),
         case("a host sends no telemetry", vec![floods(1.0, FABRIC, B)], EDGE, ethernet(B, A, 0xdead, &[1; 46]), Drop(BadTelemetry), None),
         case("nor a switch more tags than it has", vec![floods(1.0, EDGE, B)], FABRIC, ethernet(B, A, 0xdead, &[9; 46]), Drop(BadTelemetry), None),
+        case("a host's frame has no mark", vec![floods(1.0, FABRIC, B)], EDGE, tagged(&numbered(B, A, 0), 0x8100, 0x1fff), Drop(WrongNetwork), None),
+        case("nor has an older switch's", vec![floods(1.0, EDGE, B)], FABRIC, tagged(&numbered(B, A, 0), 0x8100, 0x1fff), Drop(WrongNetwork), None),
         case("LLDP stays on its link", vec![], EDGE, link_local(0xe), Drop(LinkLocal), None),
         case("unless its bit is in the mask", vec![], EDGE, link_local(3), Flood, Some(EDGE)),
         // Control frames.
@@ -198,7 +200,7 @@ fn the_program_gives_every_verdict(hook: Hook) {
 
 /// What the program returns to the kernel.
 pub(crate) fn action(hook: Hook, verdict: Verdict) -> u32 {
-    let [drop, redirect, flood, punt] = if hook == Hook::Xdp { [1, 4, 2, 1] } else { [2, 7, 4, 4] };
+    let [drop, redirect, flood, punt] = if hook == Hook::Xdp { [1, 4, 2, 1] } else { [2, 7, 2, 2] };
     match verdict {
         Drop(_) => drop,
         Forward(_) | Reflect => redirect,

@@ -12,7 +12,8 @@ use arppath_net::Netns;
 use serde_json::Value;
 
 use super::{
-    ARPPATH, Agent, Background, Hook, Tap, arppath, eventually, json, ping, run, sandbox, words,
+    ARPPATH, Agent, Background, Hook, Tap, arppath, dhcp_server, eventually, json, ping, run,
+    sandbox, words,
 };
 
 pub(crate) const LABS: &str = "/run/arppath/labs";
@@ -57,9 +58,14 @@ impl Fabric {
 
     /// The command that runs a switch of a bare lab on all its ports.
     pub(crate) fn switch_command(&self, switch: &str, flags: &str) -> Command {
+        self.switch_command_of(ARPPATH, switch, flags)
+    }
+
+    /// The same, with another build of arppath.
+    pub(crate) fn switch_command_of(&self, program: &str, switch: &str, flags: &str) -> Command {
         let mut command = words(
             ARPPATH,
-            &format!("lab exec --name {} {switch} {ARPPATH} run {flags}", self.lab.plan.name),
+            &format!("lab exec --name {} {switch} {program} run {flags}", self.lab.plan.name),
         );
         command.args(["--name", &self.lab.plan.full_name(switch)]);
         command.args(
@@ -111,15 +117,29 @@ impl Fabric {
 
     /// Has `client` drop its addresses, and get a lease from dnsmasq on `server`.
     pub(crate) fn lease_address(&self, client: &str, server: &str) {
-        let options = "--no-daemon --conf-file=/dev/null --port=0 --interface=eth0 --no-ping --leasefile-ro --dhcp-range=10.0.9.9,10.0.9.9";
-        let server =
-            Background::start(self.netns(server).command("dnsmasq").args(options.split(' ')));
-        eventually("the server runs", || server.log().contains("DHCP, IP range"));
+        let _server = dhcp_server(&self.netns(server), "eth0");
         let said = self.sh(
             client,
             "ip address flush dev eth0; busybox udhcpc -i eth0 -f -q -n -t 20 -s /bin/true 2>&1",
         );
         assert!(said.contains("lease of 10.0.9.9 obtained"), "{said}");
+    }
+
+    /// Has `gateway` take frames at `address`, and go on sending from its own, as CARP does. `client`
+    /// sends to it there.
+    pub(crate) fn add_virtual_mac(&self, gateway: &str, client: &str, address: MacAddr) {
+        self.sh(gateway, &format!(
+            "ip link add carp link eth0 address {address} type macvlan
+             sysctl -q net.ipv6.conf.carp.disable_ipv6=1 net.ipv4.conf.carp.arp_ignore=8 net.ipv4.conf.all.rp_filter=0 net.ipv4.conf.carp.rp_filter=0
+             ip link set carp up"
+        ));
+        self.sh(
+            client,
+            &format!(
+                "ip neigh replace {} lladdr {address} dev eth0 nud permanent",
+                self.ip(gateway)
+            ),
+        );
     }
 
     pub(crate) fn stream(&self, from: &str, to: &str, interval: Duration) -> Stream {

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use arppath_net::{Netns, Network, PacketSocket};
 use socket2::{Domain, Protocol, Socket, Type};
 
-use super::PATIENCE;
 use super::frames::number_of;
+use super::{Background, PATIENCE, eventually};
 
 /// Sends and receives raw frames on one interface.
 pub(crate) struct Tap {
@@ -22,6 +22,12 @@ impl Tap {
     pub(crate) fn open(netns: &Netns, interface: &str) -> Self {
         let index = netns.run(|| Network::current()?.get(interface)).unwrap().unwrap().index;
         Self { socket: netns.run(|| PacketSocket::listener(index)).unwrap().unwrap(), index }
+    }
+
+    /// Lets what this sends out of a switch's port, where the machine may not speak.
+    pub(crate) fn like_the_agent(self) -> Self {
+        self.socket.set_mark(arppath_common::layout::AGENT_MARK).unwrap();
+        self
     }
 
     #[track_caller]
@@ -89,6 +95,16 @@ pub(crate) fn ping(from: &Netns, to: IpAddr, patience: Duration) -> Option<Durat
         }
     }
     None
+}
+
+/// dnsmasq, with the one address 10.0.9.9 to lease.
+pub(crate) fn dhcp_server(netns: &Netns, interface: &str) -> Background {
+    let options = "--no-daemon --conf-file=/dev/null --port=0 --no-ping --leasefile-ro --dhcp-range=10.0.9.9,10.0.9.9";
+    let server = Background::start(
+        netns.command("dnsmasq").args(options.split(' ')).arg(format!("--interface={interface}")),
+    );
+    eventually("the server runs", || server.log().contains("DHCP, IP range"));
+    server
 }
 
 pub(crate) fn tcp_pair(from: &Netns, to: &Netns, address: IpAddr) -> (TcpStream, TcpStream) {

@@ -1,6 +1,6 @@
-//! What the kernel tests and the benchmark share.
+//! What the tests and the benchmark share.
 
-#![allow(dead_code, unused_imports, reason = "each of the two uses a part")]
+#![allow(dead_code, unused_imports, reason = "each uses a part")]
 
 pub(crate) mod datagram;
 mod fabric;
@@ -18,7 +18,7 @@ use std::time::Duration;
 pub(crate) use arppath_user::dataplane::Hook;
 
 pub(crate) use self::fabric::Fabric;
-pub(crate) use self::host::{Tap, ping, tcp_pair, transfer};
+pub(crate) use self::host::{Tap, dhcp_server, ping, tcp_pair, transfer};
 pub(crate) use self::process::{
     ARPPATH, Agent, Background, arppath, arppath_fails, json, run, sh, words,
 };
@@ -30,6 +30,13 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 pub(crate) fn sandbox() {
     arppath_net::Netns::isolate()
         .expect("kernel tests need root; run them with `cargo xtask test`");
+}
+
+/// The flags that pin a switch where [`mount_bpf`] makes room.
+pub(crate) const PIN: &str = "--pin --pin-dir /run/bpf/arppath";
+
+pub(crate) fn mount_bpf() {
+    sh("mkdir /run/bpf; mount -t bpf bpf /run/bpf");
 }
 
 #[track_caller]

@@ -56,12 +56,14 @@ pub(crate) struct Controller {
 
 impl Controller {
     pub(crate) fn start(fabric: &Fabric, flags: &str) -> Self {
+        Self::of(&format!("--lab {} {flags}", fabric.lab.plan.name))
+    }
+
+    pub(crate) fn of(flags: &str) -> Self {
         sh("ip link set lo up");
         let listen = if flags.contains("--listen") { "" } else { "--listen 127.0.0.1:0" };
-        let mut process = Background::start(&mut words(
-            ARPPATH,
-            &format!("controller --lab {} {listen} {flags}", fabric.lab.plan.name),
-        ));
+        let mut process =
+            Background::start(&mut words(ARPPATH, &format!("controller {listen} {flags}")));
         let port = process.await_line("ready").rsplit(':').next().unwrap().replace('/', "");
         Self { process, address: format!("127.0.0.1:{port}") }
     }

@@ -26,14 +26,18 @@ pub(crate) const DEMO: &[Package] = &[("iperf3", "iperf3"), ("iputils-ping", "pi
 
 pub(crate) const IPROUTE: Package = ("iproute2", "ip");
 
+pub(crate) const ETHTOOL: Package = ("ethtool", "ethtool");
+pub(crate) const DNSMASQ: Package = ("dnsmasq-base", "dnsmasq");
+
 pub(crate) const PEERS: &[Package] =
     &[IPROUTE, ("nftables", "nft"), ("openvswitch-switch", "ovs-vswitchd")];
 
 pub(crate) const TEST: &[Package] = &[
     ("busybox", "busybox"),
     ("chromium", "chromium"),
-    ("dnsmasq-base", "dnsmasq"),
-    ("ethtool", "ethtool"),
+    DNSMASQ,
+    ETHTOOL,
+    ("faketime", "faketime"),
     ("fonts-dejavu-core", "fc-list"),
     ("mininet", "mn"),
     ("openssl", "openssl"),

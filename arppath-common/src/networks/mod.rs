@@ -19,8 +19,8 @@ use core::fmt;
 
 use crate::frame::{C_TAG, DST, SRC, outer_tag};
 use crate::{
-    Datapath, DropReason, Frame, FrameMut, Key, MacAddr, Outcome, PortId, PortState, Punt, Switch,
-    Verdict, Word, control,
+    Datapath, DropReason, Frame, FrameMut, Key, MacAddr, Mark, Outcome, PortId, PortState, Punt,
+    Switch, Verdict, Word, control,
 };
 
 /// The highest VLAN id.
@@ -171,11 +171,19 @@ pub struct Audience {
     claim: Claim,
     /// It has left the fabric's form for the one that hosts see.
     has_left: bool,
+    /// Which of the [`Mark`]s it has, or `NO_MARK`. Or 0, if it is no flooded unicast.
+    mark: u8,
 }
+
+const NO_MARK: u8 = 3;
 
 impl Audience {
     /// That of an ordinary frame.
-    pub const ORDINARY: Self = Self { network: Network::DEFAULT, claim: Claim(0), has_left: false };
+    pub const ORDINARY: Self = Self::inside(Network::DEFAULT, Claim(0));
+
+    const fn inside(network: Network, claim: Claim) -> Self {
+        Self { network, claim, has_left: false, mark: 0 }
+    }
 
     /// That of a frame in the fabric's form.
     pub fn of(switch: &Switch, frame: &impl Frame) -> Self {
@@ -188,13 +196,9 @@ impl Audience {
     pub(crate) fn new(switch: &Switch, source: MacAddr, tag: u32) -> Self {
         let vlan = tag as u16 & VLAN_BITS;
         match VirtualMac::claimed(switch, source) {
-            Some(it) => Self {
-                network: Network::tenant(it.tenant()),
-                claim: Claim::switch(it.switch()),
-                has_left: false,
-            },
+            Some(it) => Self::inside(Network::tenant(it.tenant()), Claim::switch(it.switch())),
             None if tag >> 16 == C_TAG.into() && switch.claims.contains(Claim::vlan(vlan)) => {
-                Self { network: Network::vlan(vlan), claim: Claim::vlan(vlan), has_left: false }
+                Self::inside(Network::vlan(vlan), Claim::vlan(vlan))
             }
             None => Self::ORDINARY,
         }
@@ -205,8 +209,22 @@ impl Audience {
         Self { has_left: true, ..self }
     }
 
+    /// The audience for a flooded unicast: the links that pass this mark, or with none the edge ports.
+    pub(crate) fn marked(self, mark: Option<Mark>) -> Self {
+        Self { mark: mark.map_or(NO_MARK, |mark| mark as u8), ..self }
+    }
+
     /// Whether a port may have the frame.
     pub fn includes(self, switch: &Switch, port: PortId) -> bool {
+        let takes_mark = match self.mark {
+            0 => true,
+            NO_MARK => switch.port(port).state() != PortState::Fabric,
+            mark => switch.port(port).mark() == Mark::from_code(mark),
+        };
+        takes_mark && self.has_in_network(switch, port)
+    }
+
+    fn has_in_network(self, switch: &Switch, port: PortId) -> bool {
         let membership = switch.port(port).membership();
         let is_native = membership.untagged == self.network;
         if self.network == Network::DEFAULT {
@@ -222,7 +240,10 @@ impl Audience {
 
     /// The audience as an argument of a BPF call.
     pub const fn to_bits(self) -> u64 {
-        ((self.has_left as u64) << 48) | ((self.claim.0 as u64) << 32) | self.network.bits()
+        ((self.mark as u64) << 56)
+            | ((self.has_left as u64) << 48)
+            | ((self.claim.0 as u64) << 32)
+            | self.network.bits()
     }
 
     /// The inverse of [`to_bits`](Self::to_bits).
@@ -230,7 +251,8 @@ impl Audience {
         Self {
             network: Network::from_bits(bits),
             claim: Claim((bits >> 32) as u16),
-            has_left: bits >> 48 != 0,
+            has_left: (bits >> 48) & 1 != 0,
+            mark: (bits >> 56) as u8,
         }
     }
 }
@@ -243,7 +265,7 @@ pub(crate) fn enter(
 ) -> Outcome {
     let (switch, port) = (datapath.switch(), datapath.switch().port(ingress));
     let [dst, src] = [DST, SRC].map(|at| frame.mac_at(at).unwrap_or_default());
-    if !src.is_host() || control::is_control(frame, dst) {
+    if !switch.has_claims() || !src.is_host() || control::is_control(frame, dst) {
         return Outcome::OPEN;
     }
     let (membership, tag) = (port.membership(), outer_tag(frame));

@@ -116,7 +116,8 @@ impl Flow {
     ) -> Option<u16> {
         self.link.read(frame)?;
         let Link { dst, src, ethertype, payload } = self.link;
-        let ingress = Field::INGRESS_PORT.place(ingress.get().into());
+        let number = u64::from(switch.number_of(ingress));
+        let ingress = Field::INGRESS_PORT.place(number.min(Field::INGRESS_PORT.max() as u64));
         self.link_key = [
             Field::MAC_DST.place(dst) | ingress,
             Field::MAC_SRC.place(src) | Field::ETHERTYPE.place(ethertype.into()),

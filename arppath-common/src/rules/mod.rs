@@ -26,6 +26,7 @@ use self::ecmp::Lottery;
 use self::flow::Flow;
 use self::fragments::Fragments;
 use crate::frame::{IPV4, IPV6};
+use crate::word::order_reads;
 use crate::{
     Datapath, DropReason, Frame, Hop, Instant, MacAddr, Outcome, PortId, Punt, Switch, Verdict,
     control,
@@ -86,6 +87,17 @@ impl Published {
 
     fn of(switch: &Switch) -> Self {
         Self(switch.rules.get())
+    }
+
+    /// The bank in force. What is read from it counts only if [`still_holds`](Self::still_holds).
+    fn bank(self, memory: &RuleMemory) -> &Bank {
+        order_reads();
+        &memory.banks[self.generation() as usize % 2]
+    }
+
+    fn still_holds(self, switch: &Switch) -> bool {
+        order_reads();
+        Self::of(switch) == self
     }
 
     fn has(self, tables: u64) -> bool {
@@ -187,7 +199,7 @@ impl Finding {
         Scratch { flow, search, lottery, .. }: &mut Scratch,
     ) -> Result<Self, DropReason> {
         let published = Published::of(switch);
-        let bank = &memory.banks[published.generation() as usize % 2];
+        let bank = published.bank(memory);
         let acl = match flow
             .read(switch, frame, ingress, &memory.fragments)
             .ok_or(DropReason::Unreadable)?
@@ -213,7 +225,7 @@ impl Finding {
                 .map_or(Outcome::OPEN, |port| Verdict::Forward(port).into()),
             _ => Outcome::OPEN,
         };
-        if Published::of(switch) != published {
+        if !published.still_holds(switch) {
             return Err(DropReason::Contended);
         }
         Ok(Self { acl, l2_fwd, ruling })

@@ -47,9 +47,9 @@ pub(crate) fn tag_order(
     let (switch, published) = (datapath.switch(), Published::of(datapath.switch()));
     let Some(memory) = datapath.rules().filter(|_| may_tag(switch)) else { return Effect::Pass };
     let key = [Field::MAC_DST.place(headers.dst.bits()), Field::MAC_SRC.place(headers.src.bits())];
-    let table = &memory.banks[published.generation() as usize % 2].tag_packet;
+    let table = &published.bank(memory).tag_packet;
     let found = datapath.with_scratch(|scratch| table.find(&key, &mut scratch.search));
-    let Some(action) = found.filter(|_| Published::of(switch) == published) else {
+    let Some(action) = found.filter(|_| published.still_holds(switch)) else {
         return Effect::Pass;
     };
 

@@ -44,7 +44,7 @@ pub(super) fn bytes(value: impl Into<u128>) -> Vec<u8> {
     value.to_be_bytes()[(value.leading_zeros() as usize / 8).min(15)..].to_vec()
 }
 
-pub(super) fn port(number: u128) -> Result<PortId> {
+pub(crate) fn port(number: u128) -> Result<PortId> {
     let port = u8::try_from(number).ok().and_then(PortId::new);
     port.ok_or_else(|| invalid!("{number} is not a port, which is from 1 to {}", PortId::MAX))
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use arppath_common::rules::Count;
-use arppath_common::{Counters, PortId};
+use arppath_common::{Counters, Numbering};
 
 use super::codec::{self, invalid};
 use super::schema::{PORT_COUNTER_SIZE, PORT_COUNTERS};
@@ -39,9 +39,14 @@ fn cells(message: &p4::CounterEntry) -> Result<Vec<(usize, usize)>> {
 }
 
 /// The switch's own count, less `taken`.
-fn less(counters: Option<&Counters>, (counter, index): (usize, usize), taken: Count) -> Count {
+fn less(
+    counters: Option<&Counters>,
+    numbering: &Numbering,
+    (counter, index): (usize, usize),
+    taken: Count,
+) -> Count {
     let port = counters
-        .zip(PortId::new(index as u8))
+        .zip(numbering.port(index as u16))
         .map(|(counters, port)| counters.port(port))
         .unwrap_or_default();
     let (frames, bytes) = [
@@ -59,7 +64,9 @@ impl Writer<'_> {
         }
         let count = codec::count(message.data.unwrap_or_default())?;
         self.offsets.extend(
-            cells(message)?.into_iter().map(|cell| (cell, less(self.counters, cell, count))),
+            cells(message)?
+                .into_iter()
+                .map(|cell| (cell, less(self.counters, self.numbering, cell, count))),
         );
         Ok(())
     }
@@ -73,6 +80,7 @@ impl Reader<'_> {
                 index: Some(p4::Index { index: index as i64 }),
                 data: codec::counter_data(less(
                     self.counters,
+                    &self.numbering,
                     cell,
                     self.offsets.get(&cell).copied().unwrap_or_default(),
                 )),

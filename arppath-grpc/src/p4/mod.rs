@@ -4,6 +4,7 @@ mod codec;
 mod counters;
 mod ecmp;
 mod info;
+mod numbers;
 mod packets;
 mod schema;
 mod service;
@@ -11,14 +12,16 @@ mod sessions;
 mod stream;
 mod tables;
 
-use arppath_common::Counters;
 use arppath_common::rules::RuleMemory;
+use arppath_common::{Counters, Numbering};
 use arppath_rules::{Metadata, Registered, Registry, Rules};
 
+pub(crate) use self::codec::port as port_id;
 pub use self::codec::{entry_key, table_entry};
 pub use self::ecmp::ecmp_entry;
 pub(crate) use self::info::recognize;
 pub use self::info::{Format, p4info};
+pub use self::numbers::number_ports;
 pub(crate) use self::packets::{pack, unpack};
 pub(crate) use self::service::Service;
 pub use self::sessions::Sessions;
@@ -34,6 +37,7 @@ use crate::{Result, Status};
 struct Writer<'a> {
     rules: &'a mut Rules,
     cpu_port: u16,
+    numbering: &'a Numbering,
     counters: Option<&'a Counters>,
     offsets: counters::Offsets,
 }
@@ -43,7 +47,9 @@ impl Writer<'_> {
         let kind = Some(update.r#type())
             .filter(|&kind| kind != Type::Unspecified)
             .ok_or_else(|| invalid!("the update has no type"))?;
-        match entity(update.entity.as_ref())? {
+        let mut entity = entity(update.entity.as_ref())?.clone();
+        numbers::to_ids(&mut entity, self.numbering)?;
+        match &entity {
             Entity::TableEntry(entry) if is_ecmp(self.rules, entry) => self.ecmp_entry(kind, entry),
             Entity::TableEntry(entry) => self.table_entry(kind, entry),
             Entity::ActionProfileMember(member) => self.member(kind, member),
@@ -63,12 +69,19 @@ impl Writer<'_> {
 struct Reader<'a> {
     rules: &'a Rules,
     memory: Option<&'a RuleMemory>,
+    numbering: Numbering,
     counters: Option<&'a Counters>,
     offsets: counters::Offsets,
 }
 
 impl Reader<'_> {
     fn read(&self, filter: &p4::Entity) -> Result<Vec<Entity>> {
+        let mut found = self.find(filter)?;
+        found.iter_mut().for_each(|entity| numbers::to_numbers(entity, &self.numbering));
+        Ok(found)
+    }
+
+    fn find(&self, filter: &p4::Entity) -> Result<Vec<Entity>> {
         let nothing = |id: u32| if id == 0 { Ok(Vec::new()) } else { Err(unsupported()) };
         match entity(Some(filter))? {
             Entity::TableEntry(filter) if is_ecmp(self.rules, filter) => self.ecmp_entries(filter),

@@ -1,11 +1,11 @@
 //! Packet-ins, packet-outs, and the multicast groups that those name.
 
-use arppath_common::PortId;
+use arppath_common::{Numbering, PortId};
 use arppath_rules::{Metadata, Multicast, Rules};
 
 use super::codec::{self, invalid, refusal};
 use super::schema::{GROUP_BITS, PACKET_OUT_FIELDS, PORT_BITS};
-use super::{Reader, Writer, selected};
+use super::{Reader, Writer, numbers, selected};
 use crate::proto::p4::v1 as p4;
 use crate::proto::p4::v1::entity::Entity;
 use crate::proto::p4::v1::packet_replication_engine_entry::Type as Replication;
@@ -17,17 +17,17 @@ use crate::{Destination, Result, Status};
 const ALL_PORTS: u32 = 1;
 const FRAME_LEN: std::ops::RangeInclusive<usize> = 14..=65_535;
 
-pub(super) fn packet_in(ingress: PortId, payload: Vec<u8>) -> p4::PacketIn {
+pub(super) fn packet_in(ingress: u16, payload: Vec<u8>) -> p4::PacketIn {
     p4::PacketIn {
         payload,
-        metadata: vec![p4::PacketMetadata { metadata_id: 1, value: codec::bytes(ingress.get()) }],
+        metadata: vec![p4::PacketMetadata { metadata_id: 1, value: codec::bytes(ingress) }],
     }
 }
 
 /// The inverse of [`packet_in`].
-pub(crate) fn unpack(packet: p4::PacketIn) -> Result<(PortId, Vec<u8>)> {
+pub(crate) fn unpack(packet: p4::PacketIn) -> Result<(u16, Vec<u8>)> {
     let ingress = packet.metadata.first().map_or(&[][..], |it| &it.value);
-    Ok((codec::port(codec::number(ingress, PORT_BITS, "ingress_port")?)?, packet.payload))
+    Ok((codec::number(ingress, u16::BITS, "ingress_port")? as u16, packet.payload))
 }
 
 pub(crate) fn pack(egress: u16, payload: Vec<u8>) -> p4::PacketOut {
@@ -41,6 +41,7 @@ pub(super) fn destination(
     rules: &Rules,
     packet: &p4::PacketOut,
     cpu_port: u16,
+    numbering: &Numbering,
 ) -> Result<Destination> {
     if !FRAME_LEN.contains(&packet.payload.len()) {
         return Err(invalid!("a frame has {} to {} bytes", FRAME_LEN.start(), FRAME_LEN.end()));
@@ -51,12 +52,15 @@ pub(super) fn destination(
         let &(name, width) = PACKET_OUT_FIELDS
             .get(index)
             .ok_or_else(|| invalid!("packet_out has no field {metadata_id}"))?;
-        values[index] = codec::number(value, width, name)?;
+        // A port whose number is wider than the P4Info says can be named all the same.
+        let is_port = |&number: &u128| index == 0 && numbers::port(numbering, number).is_ok();
+        let wide = codec::number(value, u16::BITS, name).ok().filter(is_port);
+        values[index] = wide.map_or_else(|| codec::number(value, width, name), Ok)?;
     }
     let [port, group] = values;
     match rules.multicast.get(group as u32) {
         _ if group == 0 && port == cpu_port.into() => Ok(Destination::Probe),
-        _ if group == 0 => codec::port(port).map(Destination::Port),
+        _ if group == 0 => numbers::port(numbering, port).map(Destination::Port),
         Ok(group) => Ok(Destination::Group(group.replicas.iter().map(|&(port, _)| port).collect())),
         Err(_) if group == ALL_PORTS.into() => Ok(Destination::All),
         Err(error) => Err(refusal(error)),

@@ -69,6 +69,7 @@ impl Service {
             let mut writer = Writer {
                 rules,
                 cpu_port: self.sessions.cpu_port,
+                numbering: &self.device.numbering(),
                 counters,
                 offsets: Offsets::new(),
             };
@@ -141,6 +142,7 @@ impl Service {
         let reader = Reader {
             rules: &rules,
             memory: self.device.rule_memory(),
+            numbering: self.device.numbering(),
             counters: counters.as_deref(),
             offsets,
         };

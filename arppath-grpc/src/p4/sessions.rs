@@ -76,8 +76,13 @@ impl Sessions {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Queues a frame for the primary controller.
+    /// Like [`packet_in_from`](Self::packet_in_from), for a port whose number is its id.
     pub fn packet_in(&self, ingress: PortId, frame: &[u8]) -> Result<(), DropReason> {
+        self.packet_in_from(ingress.get().into(), frame)
+    }
+
+    /// Queues a frame from the port with this number for the primary controller.
+    pub fn packet_in_from(&self, ingress: u16, frame: &[u8]) -> Result<(), DropReason> {
         let state = self.state();
         let (_, primary) = state.primary().ok_or(DropReason::NoController)?;
         let is_queued =

@@ -73,8 +73,12 @@ impl Service {
         if !self.sessions.is_primary(stream) {
             return Err(Status::permission_denied("only the primary controller may send packets"));
         }
-        let destination =
-            packets::destination(&self.device.rules(), packet, self.sessions.cpu_port)?;
+        let destination = packets::destination(
+            &self.device.rules(),
+            packet,
+            self.sessions.cpu_port,
+            &self.device.numbering(),
+        )?;
         self.device.send(destination, packet.payload.clone()).await
     }
 }

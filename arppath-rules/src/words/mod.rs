@@ -6,9 +6,11 @@ mod values;
 
 use std::collections::BTreeSet;
 
+use arppath_common::Numbering;
 use arppath_common::rules::{Field, MAX_ENTRIES};
 
 use self::values::{SCTP, Span, TCP, UDP};
+use crate::ErrorKind::Missing;
 use crate::table::fit;
 use crate::{Action, Entry, Key, Limit, Match, Result, TableId, Ternary};
 
@@ -18,7 +20,9 @@ pub(crate) struct Rule {
     pub(crate) priority: Option<u32>,
     /// It sets the tables' default entries.
     pub(crate) is_default: bool,
-    pub(crate) action: Action,
+    action: Action,
+    /// The number of the port that it forwards to. The port in `action` means nothing.
+    egress: u16,
     pub(crate) limit: Option<Limit>,
     /// With none, the rule is for IPv4 and IPv6.
     table: Option<TableId>,
@@ -47,12 +51,22 @@ fn icmp_table(protocol: &str) -> Option<TableId> {
 
 impl Rule {
     /// The rule that makes just this entry, or with no key this default entry.
-    pub(crate) fn of(table: TableId, key: Option<&Key>, entry: &Entry) -> Self {
+    pub(crate) fn of(
+        table: TableId,
+        key: Option<&Key>,
+        entry: &Entry,
+        numbering: &Numbering,
+    ) -> Self {
         let matches = key.map(|key| key.matches).unwrap_or_default();
         let spans = |field| Span::of(matches.get(field)).into_iter().collect();
         let mut rule = Self {
             is_default: key.is_none(),
             action: entry.action,
+            egress: if let Action::Forward(port) = entry.action {
+                numbering.number(port)
+            } else {
+                0
+            },
             limit: entry.limit,
             table: Some(table),
             ends: table
@@ -70,6 +84,15 @@ impl Rule {
             rule.ethertype = matches.get(Field::ETHERTYPE);
         }
         rule
+    }
+
+    /// What it does on a switch with this numbering.
+    pub(crate) fn action(&self, numbering: &Numbering) -> Result<Action> {
+        let Action::Forward(_) = self.action else { return Ok(self.action) };
+        let port = numbering.port(self.egress).map(Action::Forward);
+        port.ok_or_else(|| {
+            Missing.because(format_args!("there is no port {}; add it first", self.egress))
+        })
     }
 
     fn needs_transport(&self) -> bool {

@@ -3,8 +3,8 @@
 use std::iter::Peekable;
 use std::str::{FromStr, SplitWhitespace};
 
-use arppath_common::PortId;
 use arppath_common::rules::{Band, Field};
+use arppath_common::{Numbering, PortId};
 
 use super::Rule;
 use super::values::{self, Address, ETHERTYPES, ICMPV6, PROTOCOLS, SERVICES, Span};
@@ -103,9 +103,9 @@ impl<'a> Parser<'a> {
             "forward" => {
                 self.settle(TableId::L2Fwd, word)?;
                 let _ = (self.takes("to"), self.takes("port"));
-                Action::Forward(
-                    self.value("a port from 1 to 254", |word| PortId::new(word.parse().ok()?))?,
-                )
+                let read = |word: &str| word.parse().ok().filter(|&it| it <= Numbering::MAX);
+                self.rule.egress = self.value("a port from 0 to 65279", read)?;
+                Action::Forward(PortId::FIRST)
             }
             "spread" => {
                 self.settle(TableId::L2Fwd, word)?;

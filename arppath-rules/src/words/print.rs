@@ -57,7 +57,7 @@ impl Rule {
             (Action::Meter, Some(band)) => {
                 format!("limit {} burst {}", values::show_rate(band.rate), band.burst)
             }
-            (Action::Forward(port), _) => format!("forward {port}"),
+            (Action::Forward(_), _) => format!("forward {}", self.egress),
             (Action::Spread(group), _) => format!("spread {group}"),
         }
     }

@@ -3,7 +3,8 @@
 use std::pin::pin;
 
 use anyhow::{Context, Result};
-use arppath_common::Datapath;
+use arppath_common::layout::Record;
+use arppath_common::{Datapath, Outcome, PortId};
 use tokio::io::AsyncWriteExt;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::mpsc;
@@ -16,6 +17,15 @@ use crate::dataplane::Ring;
 const BATCH: usize = 1024;
 
 impl Server {
+    fn captured(&self, record: &Record, frame: Vec<u8>) -> Captured {
+        let number = |port| self.tables.switch().number_of(port);
+        let (port, egress) = (
+            PortId::new(record.port as u8).map_or(0, number),
+            Outcome(record.verdict).egress().map(number),
+        );
+        Captured { time: record.time, port, verdict: Some(record.verdict), egress, frame }
+    }
+
     /// Streams frames until `hangup`.
     pub(super) async fn capture(&self, answer: &mut Answer, hangup: impl Future) -> Result<()> {
         let map = self
@@ -44,9 +54,7 @@ impl Server {
                     ready = ring.readable_mut() => {
                         let mut ready = ready?;
                         let records = std::iter::from_fn(|| ready.get_inner_mut().pop()).take(BATCH);
-                        batch.extend(records.map(|(record, frame)| {
-                            Captured { time: record.time, port: record.port as u8, verdict: Some(record.verdict), frame }
-                        }));
+                        batch.extend(records.map(|(record, frame)| self.captured(&record, frame)));
                         if batch.len() < BATCH {
                             ready.clear_ready();
                         }

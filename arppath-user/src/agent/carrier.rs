@@ -16,6 +16,7 @@ use crate::dataplane;
 
 const NIC_PERIOD: Duration = Duration::from_millis(10);
 /// A veth is cut by setting one end down. That event comes at once, and its switch tells the other.
+/// A tap has only hosts, which no repair can reach.
 const VETH_PERIOD: Duration = Duration::from_millis(200);
 
 /// What the engine believes about each port's interface.
@@ -41,8 +42,9 @@ impl Carriers {
         let poll = move || {
             while Arc::strong_count(&carriers.0) > 1 {
                 let beliefs = carriers.lock().clone();
+                let is_virtual = |it: &Interface| it.is_veth() || it.kind == "tun";
                 let period =
-                    if beliefs.values().all(Interface::is_veth) { VETH_PERIOD } else { NIC_PERIOD };
+                    if beliefs.values().all(is_virtual) { VETH_PERIOD } else { NIC_PERIOD };
                 for (port, belief) in beliefs {
                     let asked_at = dataplane::now();
                     let up = network.has_carrier(&belief.name);

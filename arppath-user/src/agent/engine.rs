@@ -5,20 +5,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use arppath_common::layout::Record;
+use arppath_common::layout::{AGENT_MARK, Record};
 use arppath_common::telemetry::Sample;
 use arppath_common::{Counters, DropReason, Key, PortId, Punt, Verdict};
 use arppath_control::{Action, Control, Notice, Status};
 use arppath_grpc::p4::Sessions;
-use arppath_net::{LinkEvents, PacketSocket};
+use arppath_net::PacketSocket;
 use crossbeam_channel::{Receiver, Sender};
 use polling::{Event, Events, PollMode, Poller};
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 use tracing::{info, warn};
 
 use super::carrier::Carriers;
+use super::changes::Notices;
+use super::interfaces::PortSet;
 use super::offload;
-use super::ports::PortSet;
+use super::patterns::PassedOver;
 use super::roster::Roster;
 use super::rulebook::Rulebook;
 use crate::api::Captured;
@@ -26,7 +28,9 @@ use crate::dataplane::{self, Hook, Ring, Tables};
 
 /// Poll keys. A port's AF_XDP sockets have its number.
 const RINGS: usize = 256;
-const LINK_EVENTS: usize = 257;
+const LINK_NOTICES: usize = 257;
+const ADDRESS_NOTICES: usize = 258;
+const XDP_NOTICES: usize = 259;
 
 /// Frames taken from one queue before the others, and the timers, get their turn.
 const CONTROL_BATCH: usize = 256;
@@ -69,6 +73,8 @@ impl Remote {
 pub(super) struct Engine {
     pub(super) control: Control<Tables>,
     pub(super) ports: PortSet,
+    pub(super) passed_over: PassedOver,
+    pub(super) notices: Notices,
     pub(super) carriers: Carriers,
     /// What the agent itself sent and dropped.
     pub(super) counters: Box<Counters>,
@@ -85,7 +91,6 @@ pub(super) struct Engine {
     control_ring: Ring,
     data_ring: Ring,
     socket: PacketSocket,
-    link_events: LinkEvents,
     poller: Arc<Poller>,
     jobs: Receiver<Job>,
     stopping: bool,
@@ -104,7 +109,7 @@ impl Engine {
     pub(super) fn new(
         mut control: Control<Tables>,
         mut ports: PortSet,
-        link_events: LinkEvents,
+        notices: Notices,
         rulebook: Rulebook,
     ) -> Result<(Self, Remote)> {
         let (sender, jobs) = crossbeam_channel::unbounded();
@@ -123,14 +128,18 @@ impl Engine {
             data_ring: Ring(ports.dataplane.take_map("DATA_RING")?.try_into()?),
             ports,
             socket: PacketSocket::sender().context("cannot open a packet socket")?,
-            link_events,
+            notices,
+            passed_over: PassedOver::default(),
             poller: remote.poller.clone(),
             jobs,
             stopping: false,
         };
         engine.watch(engine.control_ring.as_fd(), RINGS)?;
         engine.watch(engine.data_ring.as_fd(), RINGS)?;
-        engine.watch(engine.link_events.as_fd(), LINK_EVENTS)?;
+        engine.watch(engine.notices.links.as_fd(), LINK_NOTICES)?;
+        engine.watch(engine.notices.addresses.as_fd(), ADDRESS_NOTICES)?;
+        engine.notices.xdp.iter().try_for_each(|it| engine.watch(it.as_fd(), XDP_NOTICES))?;
+        engine.socket.set_mark(AGENT_MARK).context("cannot mark the agent's frames")?;
         engine.carriers.poll(remote.clone())?;
         Ok((engine, remote))
     }
@@ -179,12 +188,9 @@ impl Engine {
     fn turn(&mut self, events: &Events) -> Result<()> {
         for event in events.iter() {
             match event.key {
-                LINK_EVENTS => match self.link_events.drain() {
-                    Some(changes) => {
-                        changes.into_iter().for_each(|change| self.on_link_event(change))
-                    }
-                    None => self.resynchronize()?,
-                },
+                LINK_NOTICES => self.read_link_notices()?,
+                ADDRESS_NOTICES => self.read_address_notices(),
+                XDP_NOTICES => self.read_xdp_notices(),
                 RINGS => {}
                 port => {
                     PortId::new(port as u8).into_iter().for_each(|port| self.read_sockets(port))
@@ -233,7 +239,7 @@ impl Engine {
         // A checksum cannot be finished behind telemetry tags.
         let is_stand_in = matches!(punt, Punt::Broken | Punt::Unknown | Punt::Controller)
             && !arppath_control::untag(&mut frame);
-        if is_stand_in || self.ports.dataplane.hook() == Hook::Xdp {
+        if is_stand_in || self.ports.open.get(&port).is_some_and(|it| it.hook == Hook::Xdp) {
             return self.receive(port, punt, frame);
         }
         match offload::finish(frame, record.segment_size as usize) {
@@ -262,18 +268,21 @@ impl Engine {
                 Action::Send(port, frame) => self.send(port, frame),
                 Action::Drop(port, frame, reason) => self.discard(port, frame, reason),
                 Action::PacketIn(port, frame) => {
-                    if let Err(reason) = self.sessions.packet_in(port, &frame) {
+                    if let Err(reason) =
+                        self.sessions.packet_in_from(self.ports.number(port), &frame)
+                    {
                         self.discard(port, frame, reason);
                     }
                 }
                 Action::Miss(port, frame) => {
-                    if self.sessions.packet_in(port, &frame).is_err() {
+                    if self.sessions.packet_in_from(self.ports.number(port), &frame).is_err() {
                         self.control.repair_alone(frame, dataplane::now());
                     }
                 }
                 Action::Report(port, frame) => {
                     let is_heard = self.reports.send(frame.clone()).is_ok();
-                    if let (Err(reason), false) = (self.sessions.packet_in(port, &frame), is_heard)
+                    if let (Err(reason), false) =
+                        (self.sessions.packet_in_from(self.ports.number(port), &frame), is_heard)
                     {
                         self.discard(port, frame, reason);
                     }
@@ -287,12 +296,13 @@ impl Engine {
                 Action::Status(port, status) => {
                     self.events.send_replace(());
                     let interface =
-                        self.ports.open.get(&port).map_or("", |open| &open.interface.name);
+                        self.ports.config.ports.get(port).map_or("", |it| &it.interface);
                     let neighbor = self.control.neighbor(port).filter(|_| status == Status::Fabric);
                     let neighbor =
-                        neighbor.map(|it| format!(", to port {} of {}", it.port, it.name));
+                        neighbor.map(|it| format!(", to port {} of {}", it.number, it.name));
                     info!(
-                        "port {port} ({interface}) is {}{}",
+                        "port {} ({interface}) is {}{}",
+                        self.ports.number(port),
                         status.name(),
                         neighbor.unwrap_or_default()
                     );
@@ -302,16 +312,16 @@ impl Engine {
     }
 
     fn send(&mut self, port: PortId, frame: Vec<u8>) {
-        if self
-            .ports
-            .open
-            .get(&port)
-            .is_some_and(|open| self.socket.send(open.interface.index, &frame).is_ok())
+        match self.ports.open.get(&port).map(|open| self.socket.send(open.interface.index, &frame))
         {
-            self.counters.sent(port, frame.len());
-            self.copy_to_tap(port, None, frame);
-        } else {
-            self.discard(port, frame, DropReason::SendFailed);
+            Some(Ok(())) => {
+                self.counters.sent(port, frame.len());
+                self.copy_to_tap(port, None, frame);
+            }
+            Some(Err(error)) if error.raw_os_error() == Some(libc::EMSGSIZE) => {
+                self.discard(port, frame, DropReason::TooBig)
+            }
+            _ => self.discard(port, frame, DropReason::SendFailed),
         }
     }
 
@@ -324,7 +334,13 @@ impl Engine {
         if let Some(tap) = &self.tap {
             let (time, verdict) = (dataplane::now().nanos(), verdict.map(Verdict::code));
             // A slow reader loses frames, and holds nothing up.
-            let _ = tap.try_send(Captured { time, port: port.get(), verdict, frame });
+            let _ = tap.try_send(Captured {
+                time,
+                port: self.ports.number(port),
+                verdict,
+                egress: None,
+                frame,
+            });
         }
     }
 }

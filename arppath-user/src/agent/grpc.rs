@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::bail;
 use arppath_common::rules::RuleMemory;
-use arppath_common::{Counters, Datapath, PortId};
+use arppath_common::{Counters, Datapath, Numbering, PortId};
 use arppath_grpc::gnmi::{Container, Path};
 use arppath_grpc::{Destination, Device, Result, Status};
 use arppath_rules::Rules;
@@ -48,6 +48,10 @@ impl Device for Server {
         if is_wanted { changed.map_err(internal) } else { Ok(()) }
     }
 
+    fn numbering(&self) -> Numbering {
+        Numbering::of(self.tables.switch())
+    }
+
     async fn counters(&self) -> Result<Box<Counters>> {
         self.ask(|engine| engine.all_counters().map_err(internal)).await
     }
@@ -58,7 +62,10 @@ impl Device for Server {
                 |&port: &PortId| control.datapath().switch().port(port).state().forwards();
             let ports = match destination {
                 Destination::Port(port) if !ports.open.contains_key(&port) => {
-                    return Err(Status::not_found(format!("there is no port {port}")));
+                    return Err(Status::not_found(format!(
+                        "there is no port {}",
+                        ports.number(port)
+                    )));
                 }
                 Destination::Port(port) => vec![port],
                 Destination::Group(ports) => ports,

@@ -64,7 +64,7 @@ impl Server {
             .await?;
         let (counters, rules, mut page) = (counters?, self.rulebook.get(), Page::default());
         let port =
-            |port: &u8, interface: &String| labels(&[("port", port), ("interface", interface)]);
+            |port: &u16, interface: &String| labels(&[("port", port), ("interface", interface)]);
 
         let mut by_port = |name, help, pick: fn(&PortCountersRow) -> u64| {
             page.add(

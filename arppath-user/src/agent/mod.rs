@@ -3,11 +3,16 @@
 
 mod capture;
 mod carrier;
+mod changes;
 mod engine;
 mod grpc;
+pub(crate) mod hooks;
+mod interfaces;
+mod local;
 mod metrics;
 mod notify;
 mod offload;
+mod patterns;
 mod ports;
 pub(crate) mod prepare;
 mod report;
@@ -59,11 +64,12 @@ async fn serve(config: Config) -> Result<()> {
     }
 
     let (mut engine, remote) = start::start(&config)?;
+    let hooks: Vec<_> = engine.hooks().iter().map(ToString::to_string).collect();
     let ready = format!(
         "{} is ready: {} ports on {}{addresses}",
         config.name,
-        config.ports.0.len(),
-        engine.ports.dataplane.hook()
+        engine.ports.config.ports.len(),
+        hooks.join(" and ")
     );
     let server = server::Server::new(&mut engine, remote.clone())?;
     grpc.map(|listener| tokio::spawn(listener.serve(server.clone(), engine.sessions.clone())));

@@ -1,18 +1,18 @@
 //! Whether an interface can be a port, and what must change on it first.
 
+use std::io::ErrorKind;
 use std::path::Path;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use arppath_common::PortId;
 use arppath_net::{Feature, Interface, Network, Peer};
-use aya::programs::{SchedClassifier, TcAttachType, loaded_programs};
+use aya::programs::loaded_programs;
 use tracing::warn;
 
 use crate::commands::clean::clean;
 use crate::config::DEFAULT_PIN_DIR;
-use crate::dataplane::Hook;
+use crate::dataplane::{Hook, kernel};
 use crate::journal::{Change, Journal, Record};
-use crate::privileges::{has_jumbo_redirect, has_tcx};
 
 /// Offloads that lose or merge frames before any hook sees them.
 pub(crate) const UNFIT_FOR_A_SWITCH: &[(&str, bool)] =
@@ -23,8 +23,8 @@ const UNFIT_FOR_XDP: &[(&str, bool)] =
     &[("rx-vlan-hw-parse", false), ("rx-vlan-stag-hw-parse", false)];
 
 /// The kernel takes about 16 ms for each TCX link, one at a time, and next to none for a clsact
-/// filter. A larger switch uses filters, and so is still ready in half a second.
-const MAX_TCX_PORTS: usize = 12;
+/// filter. A port has two. A larger switch uses filters, and so is still ready in half a second.
+const MAX_TCX_PORTS: usize = 6;
 
 /// Fails, naming the owner, if something else already uses the interface. If a switch that crashed
 /// had it, cleans up after that one first. Gives the interface as it is then.
@@ -48,22 +48,42 @@ pub(crate) fn check_unowned(network: &Network, interface: &Interface) -> Result<
     {
         bail!("{name} is a port of {kind} {master}; remove it with: ip link set {name} nomaster");
     }
-    let describe = |program: aya::programs::ProgramInfo| {
-        format!("{} (id {})", program.name_as_str().unwrap_or("?"), program.id())
+    ensure!(
+        !interface.has_one_address,
+        "{name} is a {}, which carries only its own MAC address; make the interface under it the port",
+        interface.kind
+    );
+    ensure!(
+        !network.is_wifi_station(*index),
+        "{name} is a Wi-Fi client, which carries only its own MAC address; if its access point allows, run: iw dev {name} set 4addr on"
+    );
+    // Only CAP_SYS_ADMIN may see a program's name.
+    let describe = |id| {
+        let program = loaded_programs().map_while(Result::ok).find(|program| program.id() == id);
+        let name = program.as_ref().and_then(|program| program.name_as_str());
+        name.map_or_else(|| format!("with id {id}"), |name| format!("{name} (id {id})"))
     };
-    let xdp = interface.xdp_program.map(|id| {
-        let program = loaded_programs().flatten().find(|program| program.id() == id);
-        format!("the XDP program {}", program.map_or_else(|| format!("with id {id}"), describe))
-    });
-    // A kernel without TCX fails the query, and has no such program.
-    let tcx = SchedClassifier::query_tcx(name, TcAttachType::Ingress)
-        .ok()
-        .and_then(|(_, programs)| programs.into_iter().next());
+    let xdp = interface.xdp_program.map(|id| format!("the XDP program {}", describe(id)));
+    let tcx = match kernel::first_tcx_program(*index) {
+        Err(error) if error.kind() == ErrorKind::InvalidInput => None,
+        found => found.with_context(|| format!("cannot list the tc programs of {name}"))?,
+    };
     let tc = tcx.map(describe).or(network.ingress_filters(*index)?.into_iter().next());
     let Some(program) = xdp.or(tc.map(|program| format!("the tc program {program}"))) else {
         return Ok(());
     };
     bail!("{name} is in use by {program}; detach it first")
+}
+
+/// How the machine itself uses an interface, if it does. All that ends when it becomes a port.
+pub(crate) fn own_use(network: &Network, interface: &Interface) -> Result<Option<String>> {
+    let name = &interface.name;
+    if let Some(address) = network.addresses(interface.index)?.first() {
+        return Ok(Some(format!("{name} has this machine's address {address}")));
+    }
+    let is_on_it = |it: &Interface| !it.is_veth() && it.linked_index() == Some(interface.index);
+    let upper = network.interfaces()?.into_iter().find(is_on_it);
+    Ok(upper.map(|upper| format!("{name} has the {} {} on it", upper.kind, upper.name)))
 }
 
 /// The changes that make an interface a port.
@@ -89,7 +109,7 @@ pub(super) fn port_changes(
     changes.extend(feature_change(&network.features(name)?, &wanted));
     changes.extend((!interface.is_promiscuous).then_some(Change::Promiscuous));
     changes.extend((!interface.is_up).then_some(Change::Up));
-    if !has_tcx() || ports > MAX_TCX_PORTS {
+    if !kernel::has_tcx() || ports > MAX_TCX_PORTS {
         changes.push(Change::Clsact { owns_qdisc: !network.has_ingress_qdisc(*index)? });
     }
     Ok(changes)
@@ -104,30 +124,15 @@ fn feature_change(features: &[Feature], wanted: &[(&str, bool)]) -> Option<Chang
     (!changes.is_empty()).then_some(Change::Features(changes))
 }
 
-/// What XDP would get wrong on this interface.
-pub(crate) fn objection_to_xdp(shapers: &[(u32, String)], interface: &Interface) -> Option<String> {
-    const ONE_PAGE_MTU: u32 = 3500;
-    let Interface { name, index, mtu, .. } = interface;
-    match shapers.iter().find(|shaper| shaper.0 == *index) {
-        Some((_, kind)) => Some(format!("{name} has a {kind} shaper, which XDP bypasses")),
-        None if *mtu > ONE_PAGE_MTU && !has_jumbo_redirect() => Some(format!(
-            "{name} has an MTU of {mtu}, and before Linux 6.3 XDP loses frames over {ONE_PAGE_MTU} bytes"
-        )),
-        None => None,
-    }
-}
-
-/// Warns of what would go wrong under XDP, or mends it if that is allowed.
-pub(super) fn for_xdp(
+/// Warns of a veth's peer that would lose frames under XDP, or mends it if that is allowed.
+pub(super) fn peer_for_xdp(
     network: &Network,
     port: PortId,
     interface: &Interface,
     mend: Option<&mut Journal>,
 ) -> Result<()> {
-    if let Some(objection) = objection_to_xdp(&network.shapers()?, interface) {
-        warn!("{objection}; use --hook tc");
-    }
-    let peer = if interface.is_veth() { network.peer(interface)? } else { None };
+    let peer =
+        if interface.is_veth() && mend.is_some() { find_peer(network, interface)? } else { None };
     let (Some(journal), Some(Peer { network: there, interface: peer })) = (mend, peer) else {
         unfit_peer(network, interface)?.inspect(|complaint| warn!("{complaint}"));
         return Ok(());
@@ -136,11 +141,19 @@ pub(super) fn for_xdp(
         feature_change(&there.features(&peer.name)?, Feature::XDP_PEER).into_iter().collect();
     let mut record = Record::new(port.get(), &there, &peer, changes);
     record.is_peer = true;
-    journal.apply(record, &there, &peer)?;
+    journal.add(record)?.prepare(&there, &peer)?;
     if network.takes_xdp_redirects(interface.index) == Some(false) {
         there.restart_gro(&peer)?;
     }
     Ok(())
+}
+
+/// A peer in another namespace is out of reach without `CAP_SYS_ADMIN`.
+fn find_peer(network: &Network, veth: &Interface) -> Result<Option<Peer>> {
+    match network.peer(veth) {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(None),
+        peer => Ok(peer?),
+    }
 }
 
 /// What is wrong with a veth's peer under XDP, and the mend.
@@ -150,9 +163,9 @@ pub(crate) fn unfit_peer(network: &Network, interface: &Interface) -> Result<Opt
     if !interface.is_veth() {
         return Ok(None);
     }
-    let Some(Peer { network: there, interface: peer }) = network.peer(interface)? else {
+    let Some(Peer { network: there, interface: peer }) = find_peer(network, interface)? else {
         return Ok(Some(format!(
-            "cannot find the peer of {name}; under XDP it needs: ethtool -K PEER {MEND}"
+            "cannot reach the peer of {name}, which takes CAP_SYS_ADMIN in another namespace; under XDP it needs: ethtool -K PEER {MEND}"
         )));
     };
     let features = there.features(&peer.name)?;

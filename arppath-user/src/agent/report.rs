@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use anyhow::Result;
-use arppath_common::networks::{Alias, Network, Networks, VirtualMac};
+use arppath_common::networks::{Alias, Network, VirtualMac};
 use arppath_common::{
     Binding, Counters, Datapath, DropReason, Entry, Key, PortCounters, PortId, Table,
 };
@@ -11,13 +11,14 @@ use arppath_control::Status;
 
 use super::engine::Engine;
 use crate::api::{CountersRow, HostRow, NeighborRow, PathRow, PortCountersRow, PortRow, SwitchRow};
-use crate::config::{PortSpec, Role};
-use crate::dataplane::{self, Tables};
+use crate::config::{Origin, PortSpec};
+use crate::dataplane::{self, Hook, Tables};
 
 /// The row for an entry, unless it has expired and only waits for the sweep.
 pub(super) fn path(tables: &Tables, key: Key, entry: &Entry, ports: &[PortRow]) -> Option<PathRow> {
-    let port = entry.port().map(PortId::get);
+    let port = entry.port().map(|port| tables.switch().number_of(port));
     let state = match port {
+        None if entry.route.is_silent() => "silent",
         None if entry.is_broken() => "broken",
         None => return None,
         Some(_) if entry.is_confirmed() => "confirmed",
@@ -49,7 +50,7 @@ pub(super) fn hosts(tables: &Tables) -> Vec<HostRow> {
     Binding::all(tables)
         .for_each(|it| _ = ips.entry(it.network.key(it.mac)).or_default().insert(it.ip));
     let row = |(key, entry): (Key, Entry)| {
-        let port = entry.port().filter(|_| entry.route.is_local())?.get();
+        let port = tables.switch().number_of(entry.port().filter(|_| entry.route.is_local())?);
         let network = Network::of_key(tables.switch(), key);
         let real =
             VirtualMac::of(key.mac()).and_then(|address| tables.alias(Alias::of_virtual(address)));
@@ -75,7 +76,7 @@ impl Engine {
             name: config.name.clone(),
             device_id: config.device_id,
             id: self.control.id().to_string(),
-            hook: self.ports.dataplane.hook().to_string(),
+            hook: if self.hooks() == [Hook::Xdp] { Hook::Xdp } else { Hook::Tc }.to_string(),
             cpu_port: config.cpu_port,
             repair: config.repair,
             table_entries,
@@ -84,23 +85,34 @@ impl Engine {
         }
     }
 
-    fn each_port(&self) -> impl Iterator<Item = (PortId, String)> {
-        self.ports.config.ports.0.iter().map(|(&port, spec)| (port, spec.interface.clone()))
+    /// The hooks that the ports are on. With no port, that is tc.
+    pub(super) fn hooks(&self) -> Vec<Hook> {
+        let has = |hook| self.each_port().any(|(port, _)| self.ports.hook_of(port) == hook);
+        match (has(Hook::Xdp), has(Hook::Tc)) {
+            (true, true) => vec![Hook::Xdp, Hook::Tc],
+            (true, false) => vec![Hook::Xdp],
+            (false, _) => vec![Hook::Tc],
+        }
+    }
+
+    /// In the order of their numbers.
+    fn each_port(&self) -> impl Iterator<Item = (PortId, &PortSpec)> {
+        let mut ports: Vec<_> =
+            self.ports.config.ports.iter().map(|(&port, spec)| (port, spec)).collect();
+        ports.sort_by_key(|&(port, _)| self.ports.number(port));
+        ports.into_iter()
     }
 
     pub(super) fn port_rows(&self) -> Vec<PortRow> {
-        let row = |(&port, spec): (&PortId, &PortSpec)| {
+        let row = |(port, spec): (PortId, &PortSpec)| {
             let networks = spec.networks().unwrap_or_default();
             let ([_, trunk, ..], vlan) = (networks.settings(), vlan_of(networks.untagged));
             PortRow {
-                port: port.get(),
+                port: self.ports.number(port),
                 interface: spec.interface.clone(),
-                hook: self.ports.dataplane.hook().to_string(),
-                role: if networks == Networks::default() {
-                    spec.role.unwrap_or(Role::Auto)
-                } else {
-                    Role::Edge
-                },
+                local: spec.origin == Origin::Local,
+                hook: self.ports.hook_of(port).to_string(),
+                role: spec.role(),
                 state: self.control.status(port).map_or("absent", Status::name).into(),
                 hosts: self.control.datapath().switch().port(port).hosts(),
                 neighbor: self.control.neighbor(port).map(|neighbor| neighbor.name.clone()),
@@ -110,18 +122,18 @@ impl Engine {
                 tenant: networks.untagged.tenant_id(),
             }
         };
-        self.ports.config.ports.0.iter().map(row).collect()
+        self.each_port().map(row).collect()
     }
 
     pub(super) fn neighbor_rows(&self) -> Vec<NeighborRow> {
-        let row = |(port, interface)| {
+        let row = |(port, spec): (PortId, &PortSpec)| {
             self.control.neighbor(port).map(|neighbor| NeighborRow {
-                port: port.get(),
-                interface,
+                port: self.ports.number(port),
+                interface: spec.interface.clone(),
                 name: neighbor.name.clone(),
                 id: neighbor.id.to_string(),
                 device_id: neighbor.device_id,
-                remote_port: neighbor.port.get(),
+                remote_port: neighbor.number,
                 heard_ms: (dataplane::now() - neighbor.heard_at).as_millis() as u64,
             })
         };
@@ -132,12 +144,15 @@ impl Engine {
     pub(super) fn all_counters(&self) -> Result<Box<Counters>> {
         let mut counters = Box::new(self.ports.dataplane.counters()?);
         *counters += &self.counters;
+        for &port in self.ports.open.keys() {
+            counters.lost(port, self.frames_lost_in_sockets(port), DropReason::PuntQueueFull);
+        }
         Ok(counters)
     }
 
     pub(super) fn counters_row(&self) -> Result<CountersRow> {
         let counters = self.all_counters()?;
-        let row = |(port, interface): (PortId, String)| {
+        let row = |(port, spec): (PortId, &PortSpec)| {
             let PortCounters {
                 rx_frames,
                 rx_bytes,
@@ -147,8 +162,8 @@ impl Engine {
                 dropped_bytes,
             } = counters.port(port);
             PortCountersRow {
-                port: port.get(),
-                interface,
+                port: self.ports.number(port),
+                interface: spec.interface.clone(),
                 rx_frames,
                 rx_bytes,
                 tx_frames,

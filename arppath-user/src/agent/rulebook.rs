@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result, ensure};
-use arppath_common::{Datapath, rules};
+use arppath_common::{Datapath, Numbering, rules};
 use arppath_rules::Rules;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
@@ -45,11 +45,12 @@ impl Rulebook {
             path.display(),
             config.name
         );
-        let Stored { configured: earlier, rules, .. } = stored.unwrap_or_else(|| {
+        let Stored { configured: earlier, mut rules, .. } = stored.unwrap_or_else(|| {
             // An earlier switch of this name may have left one.
             let _ = fs::remove_file(&path);
             Stored { version: VERSION, configured: Vec::new(), rules: Rules::default() }
         });
+        rules.set_numbering(Numbering::of(tables.switch()));
         let book = Self {
             tables,
             current: Mutex::new(rules.into()),
@@ -78,7 +79,11 @@ impl Rulebook {
     pub(super) fn change<T>(&self, edit: impl FnOnce(&mut Rules) -> Result<T>) -> Result<T> {
         let mut current = self.lock();
         let mut draft = Rules::clone(&current);
+        let numbering = Numbering::of(self.tables.switch());
+        draft.set_numbering(numbering.clone());
         let outcome = edit(&mut draft)?;
+        // An edit may have replaced the whole.
+        draft.set_numbering(numbering);
         let memory =
             if draft.are_idle() { self.tables.rules() } else { Some(self.tables.rule_memory()?) };
         memory.inspect(|memory| draft.prepare(&current, memory));

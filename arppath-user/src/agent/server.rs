@@ -150,10 +150,10 @@ impl Server {
                 answer.rows([engine.call(|engine| engine.counters_row()).await??]).await
             }
             Request::AddPort(spec) => {
-                answer.rows([engine.call(|it| it.add_port(spec)).await??.get()]).await
+                answer.rows(engine.call(|it| it.add_port(spec)).await??).await
             }
             Request::RemovePort(which) => {
-                answer.rows([engine.call(move |it| it.remove_port(&which)).await??.get()]).await
+                answer.rows(engine.call(move |it| it.remove_port(&which)).await??).await
             }
             Request::Metrics => answer.rows([self.metrics().await?]).await,
             Request::Rules => {
@@ -182,9 +182,7 @@ impl Server {
                 answer.rows([engine.call(|engine| engine.switch_row()).await?]).await
             }
             Request::SetPort(which, networks) => {
-                answer
-                    .rows([engine.call(move |it| it.set_port(&which, networks)).await??.get()])
-                    .await
+                answer.rows([engine.call(move |it| it.set_port(&which, networks)).await??]).await
             }
             Request::Probe(frame) => {
                 answer

@@ -31,16 +31,14 @@ pub(super) fn write(engine: &mut Engine, changes: &[(Path, Option<Value>)]) -> R
             }
             (["arppath", "paths", "path"], None) => paths.push((key(path)?, None)),
             (["arppath", "paths", "path", "port"], Some(value)) => {
-                let (key, port) = (key(path)?, read::<PortNumber>(path, value, "")?.id());
-                check_path(engine, key, port)?;
+                let key = key(path)?;
+                let port = check_path(engine, key, read::<PortNumber>(path, value, "")?.get())?;
                 paths.push((key, Some(port)));
             }
             (["arppath", "ports", "port", leaf @ ("vlan" | "trunk" | "native" | "tenant")], _) => {
-                let number = read::<PortNumber>(path, &path.key("port").into(), "")?.id();
-                let spec = config
-                    .ports
-                    .0
-                    .get_mut(&number)
+                let number = read::<PortNumber>(path, &path.key("port").into(), "")?.get();
+                let spec = (config.ports.numbered(number))
+                    .and_then(|port| config.ports.get_mut(port))
                     .ok_or_else(|| Status::not_found(format!("there is no port {number}")))?;
                 let value =
                     value.as_ref().map(|value| read::<String>(path, value, "")).transpose()?;
@@ -104,17 +102,22 @@ fn key(path: &Path) -> Result<Key> {
     })
 }
 
-fn check_path(engine: &Engine, key: Key, port: PortId) -> Result {
+fn check_path(engine: &Engine, key: Key, number: u16) -> Result<PortId> {
     let tables = engine.control.datapath();
     let table = Table::new(tables, dataplane::now());
     let (entry, (used, size)) = (table.get(key), table.usage());
-    if tables.switch().port(port).state() != PortState::Fabric {
-        Err(Status::failed_precondition(format!("port {port} does not lead to a switch")))
-    } else if entry.route.is_local() && entry.port().is_some() {
+    let port = engine.ports.config.ports.numbered(number);
+    let Some(port) = port.filter(|&port| tables.switch().port(port).state() == PortState::Fabric)
+    else {
+        return Err(Status::failed_precondition(format!(
+            "port {number} does not lead to a switch"
+        )));
+    };
+    if entry.route.is_local() && entry.port().is_some() {
         Err(Status::failed_precondition(format!("{} is this switch's own host", key.mac())))
     } else if entry.port().is_none() && !entry.is_broken() && used >= size {
         Err(Status::resource_exhausted("the path table is full"))
     } else {
-        Ok(())
+        Ok(port)
     }
 }

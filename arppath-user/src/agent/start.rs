@@ -1,19 +1,21 @@
 //! From settings to a switch with all its ports, or to an error with nothing changed.
 
-use std::time::SystemTime;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, SystemTime};
 
-use anyhow::{Result, bail};
-use arppath_common::Table;
+use anyhow::{Context, Result, anyhow, bail};
+use arppath_common::{Datapath, Numbering, PortId, Table};
 use arppath_control::Control;
-use arppath_net::{Interface, LinkEvents, Network};
+use arppath_net::Network;
 use tracing::{info, warn};
 
+use super::changes::Notices;
 use super::engine::{Engine, Remote};
-use super::ports::PortSet;
-use super::prepare;
+use super::interfaces::PortSet;
 use super::rulebook::Rulebook;
-use crate::config::{Config, HookChoice, Repair};
-use crate::dataplane::{self, Dataplane, Hook, Pins, XdpRefused};
+use super::{local, prepare};
+use crate::config::{Config, HookChoice, Origin, PortSpec, Repair};
+use crate::dataplane::{self, Dataplane, Hook, Pins, REORDERS_READS};
 use crate::journal::Journal;
 
 pub(super) fn start(config: &Config) -> Result<(Engine, Remote)> {
@@ -29,78 +31,72 @@ pub(super) fn start(config: &Config) -> Result<(Engine, Remote)> {
             pin.display()
         );
     }
-    let pinned = config.pin.as_deref().map(|root| Pins::find(root, name)).transpose()?.flatten();
-    if pinned.is_none() && !journal.records.is_empty() {
-        info!("restoring the interfaces that an earlier {name} left changed");
-        journal.undo(|_| true)?;
+    let pins = config.pin.as_deref().map(|root| Pins::find(root, name)).transpose()?;
+    let adopting = pins.as_ref().is_some_and(|pins| pins.folder.exists());
+    if !adopting {
+        if !journal.records.is_empty() {
+            info!("restoring the interfaces that an earlier {name} left changed");
+        }
+        journal.discard()?;
     }
-
     let network = Network::current()?;
-    let interfaces = config.ports.0.values().map(|spec| {
-        let interface = network.get(&spec.interface)?;
-        let is_ours = journal
-            .records
-            .iter()
-            .any(|record| !record.is_peer && record.is_of(&network, &interface));
-        if is_ours { Ok(interface) } else { prepare::check_free(&network, &interface) }
-    });
-    let interfaces = interfaces.collect::<Result<Vec<_>>>()?;
+    check_interfaces(config, &network, &journal)?;
 
-    let (hook, why) = match (config.hook, pinned) {
-        (HookChoice::Xdp, Some(hook @ Hook::Tc)) | (HookChoice::Tc, Some(hook @ Hook::Xdp)) => {
-            bail!(
-                "{name} is pinned on {hook}; leave out --hook, or remove it with: arppath clean --name {name}"
-            )
-        }
-        (_, Some(hook)) => (hook, "the pinned switch is on it".into()),
-        (HookChoice::Xdp, None) => (Hook::Xdp, "it was asked for".into()),
-        (HookChoice::Tc, None) => (Hook::Tc, "it was asked for".into()),
-        (HookChoice::Auto, None) => choose_hook(&network, &interfaces)?,
-    };
-    let started = start_on(hook, config, pinned.is_some());
-    match started.as_ref().err().and_then(|error| error.downcast_ref::<XdpRefused>()) {
-        Some(refusal) if config.hook == HookChoice::Auto && pinned.is_none() => {
-            info!("using the tc hook, because {refusal}");
-            start_on(Hook::Tc, config, false)
-        }
-        Some(refusal) => bail!("{refusal}; use --hook tc"),
-        None => started.inspect(|_| info!("using the {hook} hook, because {why}")),
-    }
-}
-
-fn choose_hook(network: &Network, interfaces: &[Interface]) -> Result<(Hook, String)> {
-    let shapers = network.shapers()?;
-    let objection = interfaces.iter().find_map(|interface| {
-        let is_veth = || interface.is_veth().then(|| format!("{} is a veth", interface.name));
-        prepare::objection_to_xdp(&shapers, interface).or_else(is_veth)
-    });
-    Ok(objection.map_or_else(
-        || (Hook::Xdp, "every port has a native driver and no shaper".into()),
-        |why| (Hook::Tc, why),
-    ))
-}
-
-fn start_on(hook: Hook, config: &Config, adopting: bool) -> Result<(Engine, Remote)> {
-    let started = assemble(hook, config, adopting);
+    journal.pin.clone_from(&config.pin);
+    let started = assemble(config.clone(), network, journal, pins, adopting);
     // A switch that was already forwarding goes on. A new one leaves no trace.
     if started.is_err() && !adopting {
         let cleaned = config.pin.as_deref().map_or(Ok(()), Pins::remove);
-        if let Err(error) = cleaned.and_then(|()| Journal::open(&config.name)?.undo(|_| true)) {
+        if let Err(error) = cleaned.and_then(|()| Journal::open(name)?.discard()) {
             warn!("{error:#}");
         }
     }
     started
 }
 
-fn assemble(hook: Hook, config: &Config, adopting: bool) -> Result<(Engine, Remote)> {
-    let pins =
-        config.pin.as_deref().map(|root| Pins::open(root, hook, &config.settings())).transpose()?;
+/// A pinned switch starts at boot and outlives its interfaces, so it awaits one that is missing.
+fn check_interfaces(config: &Config, network: &Network, journal: &Journal) -> Result<()> {
+    for (&port, PortSpec { interface: name, origin, .. }) in config.ports.iter() {
+        match network.find(name)? {
+            Some(interface) if journal.has(network, &interface) => {}
+            _ if *origin == Origin::Local => local::check_free(network, name)?,
+            Some(interface) => drop(prepare::check_free(network, &interface)?),
+            None if config.pin.is_none() => bail!("there is no interface {name:?}"),
+            None => warn!(
+                "port {}: there is no interface {name:?}, and it is awaited",
+                config.ports.number(port)
+            ),
+        }
+    }
+    Ok(())
+}
+
+fn assemble(
+    mut config: Config,
+    network: Network,
+    journal: Journal,
+    pins: Option<Pins>,
+    adopting: bool,
+) -> Result<(Engine, Remote)> {
+    pins.iter().try_for_each(|pins| pins.open(&config.settings()))?;
     let folder = pins.as_ref().map(|pins| pins.folder.as_path());
-    let dataplane = Dataplane::load(hook, &config.settings(), config.debug, folder)?;
+    let dataplane = Dataplane::open(REORDERS_READS, &config.settings(), config.debug, folder)?;
     let tables = dataplane.tables().clone();
     if adopting {
+        config.ports =
+            config.ports.rebased(Numbering::of(tables.switch())).map_err(|why| anyhow!(why))?;
+    }
+    // Before the ports are looked at, so that no change falls between.
+    let notices = Notices::subscribe(&network)?;
+    let mut ports = PortSet { config, open: BTreeMap::new(), dataplane, network, journal, pins };
+    ports.inherit()?;
+    ports.load_programs()?;
+
+    let config = &ports.config;
+    config.ports.iter().for_each(|(&port, _)| tables.switch().set_number(port, ports.number(port)));
+    if adopting {
         Table::new(&tables, dataplane::now())
-            .recover(|| std::thread::sleep(std::time::Duration::from_millis(10)));
+            .recover(|| std::thread::sleep(Duration::from_millis(10)));
     }
     let rulebook = Rulebook::open(config, tables.clone(), adopting)?;
     let identity = arppath_control::Config {
@@ -112,14 +108,95 @@ fn assemble(hook: Hook, config: &Config, adopting: bool) -> Result<(Engine, Remo
         seed: dataplane::random_seed()?,
         first_counter: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as u64),
     };
+    ports.pins.iter_mut().try_for_each(Pins::migrate)?;
+    ports.journal.save()?;
     let control = Control::new(tables, identity, dataplane::now());
-    let mut journal = Journal::open(&config.name)?;
-    journal.pin.clone_from(&config.pin);
-
-    // Before the ports are looked at, so that no change falls between.
-    let events = LinkEvents::open()?;
-    let ports = PortSet::new(config.clone(), dataplane, journal, pins)?;
-    let (mut engine, remote) = Engine::new(control, ports, events, rulebook)?;
+    let (mut engine, remote) = Engine::new(control, ports, notices, rulebook)?;
     engine.open_all()?;
     Ok((engine, remote))
+}
+
+impl PortSet {
+    /// Adds what a pinned switch gained while it ran to what is configured.
+    fn inherit(&mut self) -> Result<()> {
+        let is_new = |it: &&PortSpec| {
+            self.config.patterns.iter().all(|other| other.interface != it.interface)
+        };
+        self.config
+            .patterns
+            .extend(self.journal.patterns.iter().filter(is_new).cloned().collect::<Vec<_>>());
+        for record in self.journal.records.clone().into_iter().filter(|record| !record.is_peer) {
+            let port = PortId::new(record.port).context("the journal has a bad port number")?;
+            let interface = record.interface(&self.network)?.filter(|_| record.is_matched);
+            let added = record.added.map(|spec| PortSpec { origin: Origin::Added, ..spec });
+            if let Some(spec) = added.or_else(|| self.matching(&interface?.name)) {
+                let spec = PortSpec { number: Some(self.number(port).into()), ..spec };
+                // The configuration wins if it has come to use that number or interface.
+                let _ = self.config.ports.add(spec, |_| true);
+            }
+            if let (Some([configured, changed]), Some(spec)) =
+                (record.networks, self.config.ports.get_mut(port))
+                && spec.network_flags() == configured
+            {
+                *spec = spec.clone().with(changed);
+            }
+        }
+        self.config.check()
+    }
+
+    /// Loads all that is likely to be needed, since the engine would stand still meanwhile.
+    fn load_programs(&mut self) -> Result<()> {
+        let for_pattern = |it: &PortSpec| {
+            if it.hook.unwrap_or(self.config.hook) == HookChoice::Xdp {
+                Hook::Xdp
+            } else {
+                Hook::Tc
+            }
+        };
+        let mut hooks: Vec<_> = self.config.patterns.iter().map(for_pattern).collect();
+        for (&port, _) in self.config.ports.iter() {
+            hooks.push(match self.find(port)? {
+                Some(interface) => self.plan_hook(port, &interface)?.0,
+                None => self.hook_of(port),
+            });
+        }
+        hooks.into_iter().try_for_each(|hook| self.dataplane.load_hook(hook))
+    }
+}
+
+impl Engine {
+    /// Opens the ports, and closes those of a pinned switch that it no longer has.
+    fn open_all(&mut self) -> Result<()> {
+        let mut adopted = BTreeSet::new();
+        for port in PortId::all()
+            .filter(|&port| self.ports.journal.of_port(port).is_some())
+            .collect::<Vec<_>>()
+        {
+            let interface = self.ports.config.ports.get(port).map(|_| self.ports.find(port));
+            if interface.transpose()?.flatten().is_some_and(|it| self.ports.is_adopted(port, &it)) {
+                adopted.insert(port);
+            } else {
+                self.close(port)?;
+            }
+        }
+        let mut ports: Vec<_> = self.ports.config.ports.iter().map(|(&port, _)| port).collect();
+        // It takes after the others.
+        ports.sort_by_key(|&port| self.ports.spec(port).origin == Origin::Local);
+        let attached = ports.iter().try_for_each(|&port| match self.ports.find(port)? {
+            Some(interface) => self.attach(port, &interface),
+            None if self.ports.spec(port).origin == Origin::Local => {
+                self.ports.make_local(port).and_then(|interface| self.attach(port, &interface))
+            }
+            None => Ok(()),
+        });
+        if attached.is_err() {
+            let mut fresh = ports.into_iter().filter(|port| !adopted.contains(port));
+            return fresh.try_for_each(|port| self.close(port)).and(attached);
+        }
+        // Only now, or the first ports would spend their time for listening while the last attach.
+        ports.retain(|port| self.ports.open.contains_key(port));
+        ports.into_iter().for_each(|port| self.enable(port));
+        self.follow_patterns();
+        Ok(())
+    }
 }

@@ -106,7 +106,7 @@ impl Engine {
             under("counters/repair", json!(counters.repair)),
         ];
         let by_port =
-            |names, port: u8, row| Container::new(Path::new(names).keyed("port", port), row);
+            |names, port: u16, row| Container::new(Path::new(names).keyed("port", port), row);
         containers.extend(
             self.neighbor_rows()
                 .iter()
@@ -117,7 +117,7 @@ impl Engine {
                 .ports
                 .open
                 .iter()
-                .find(|(port, _)| port.get() == row.port)
+                .find(|(port, _)| self.ports.number(**port) == row.port)
                 .map(|(_, open)| &open.interface);
             let state = json!({
                 "name": row.interface,

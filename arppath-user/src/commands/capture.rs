@@ -55,7 +55,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let epoch = SystemTime::UNIX_EPOCH.elapsed()? - Duration::from_nanos(dataplane::now().nanos());
     let mut left = args.count.unwrap_or(u64::MAX);
     while left > 0
-        && let Some(Captured { time, port, verdict, frame }) = rows.next()?
+        && let Some(Captured { time, port, verdict, egress, frame }) = rows.next()?
     {
         let verdict = verdict.and_then(Verdict::from_code);
         let is_chosen = args.port.is_empty() || args.port.iter().any(|it| it.0 == u64::from(port));
@@ -63,7 +63,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             continue;
         }
         left -= 1;
-        let (time, fate) = (epoch + Duration::from_nanos(time), describe(verdict));
+        let (time, fate) = (epoch + Duration::from_nanos(time), describe(verdict, egress));
         let Some(file) = &mut file else {
             let time = humantime::format_rfc3339_micros(SystemTime::UNIX_EPOCH + time);
             say!("{time}  port {port}  {}{} bytes  {fate}", summary(&frame), frame.len())?;
@@ -80,10 +80,12 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     Ok(())
 }
 
-fn describe(verdict: Option<Verdict>) -> String {
+fn describe(verdict: Option<Verdict>, egress: Option<u16>) -> String {
     match verdict {
         None => "sent by the agent".into(),
-        Some(Verdict::Forward(port)) => format!("forward: port {port}"),
+        Some(Verdict::Forward(port)) => {
+            format!("forward: port {}", egress.unwrap_or(port.get().into()))
+        }
         Some(Verdict::Flood) => "flood".into(),
         Some(Verdict::Reflect) => "reflect".into(),
         Some(Verdict::Punt(punt)) => format!("punt: {punt:?}").to_lowercase(),

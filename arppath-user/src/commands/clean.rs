@@ -51,11 +51,8 @@ pub(crate) fn clean(name: &str, pin_dir: &Path) -> Result<bool> {
     let mut journal = Journal::open(name)?;
     journal.check_pins()?;
     // Without a journal, only the usual place is left to look in.
-    let pins = if journal.records.is_empty() {
-        Some(pin_folder(pin_dir, name))
-    } else {
-        journal.pin.clone()
-    };
+    let pins =
+        journal.pin.clone().or(journal.records.is_empty().then(|| pin_folder(pin_dir, name)));
     if let Some(pins) = pins {
         Pins::remove(&pins)?;
         // This fails, rightly, while another switch is pinned there.
@@ -68,5 +65,5 @@ pub(crate) fn clean(name: &str, pin_dir: &Path) -> Result<bool> {
         // Most switches have neither.
         let _ = fs::remove_file(instance::path(name, kind));
     }
-    journal.undo(|_| true).map(|()| true)
+    journal.discard().map(|()| true)
 }

@@ -1,17 +1,15 @@
 //! `arppath demo`.
 
-use std::io::{self, BufRead, BufReader};
-use std::process::Stdio;
 use std::time::Duration;
-use std::{env, thread};
+use std::{env, io, thread};
 
-use anyhow::{Context, Result, bail, ensure};
-use arppath_lab::{HostPlan, Lab, Plug, Stream, Switching, die_with_parent};
+use anyhow::{Context, Result, bail};
+use arppath_lab::{HostPlan, Lab, Plug, Stream, Switching};
 use arppath_net::Netns;
 use arppath_topology::Topology;
 
-use super::lab;
 use super::output::say;
+use super::{checks, lab};
 use crate::api::{PathRow, Request};
 use crate::config::HookChoice;
 use crate::privileges;
@@ -33,7 +31,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     privileges::for_lab()?;
     // From here on nothing is visible to the machine, and nothing outlives us, even after a kill.
     Netns::isolate().context("cannot make private namespaces")?;
-    let xdp = args.hook != HookChoice::Tc;
+    let xdp = args.hook == HookChoice::Xdp;
     say!(
         "Four switches in a loop, on {}, with no spanning tree:\n{PICTURE}",
         if xdp { "XDP" } else { "tc" }
@@ -57,14 +55,23 @@ fn show(lab: &Lab) -> Result<()> {
         (lab.netns(&from.name)?, lab.netns(&to.name)?, to.ipv4.to_string());
 
     say!("\n== h1 pings h3. Its ARP Request races both ways round, and the winner sets the path.")?;
-    run_on(&client, "ping", &["-c", "3", "-i", "0.2", "-w", "10", &address])?;
+    checks::run_on(lab, from, "ping", &["-c", "3", "-i", "0.2", "-w", "10", &address])?;
 
     say!("\n== The learned paths")?;
     let path = show_path(lab, from, to)?;
     show_path(lab, to, from)?;
 
     say!("\n== TCP from h1 to h3")?;
-    iperf(&client, &server, &address)?;
+    match checks::iperf(lab, [from, to], 2) {
+        Err(error)
+            if error
+                .downcast_ref::<io::Error>()
+                .is_some_and(|it| it.kind() == io::ErrorKind::NotFound) =>
+        {
+            say!("(left out: install iperf3 to see this)")?
+        }
+        outcome => outcome?,
+    }
 
     let cut = &path[path.len() - 2];
     say!("\n== Cutting the link {}-{}, under 5,000 datagrams a second", cut[0].node, cut[1].node)?;
@@ -93,7 +100,7 @@ fn show_path(lab: &Lab, from: &HostPlan, to: &HostPlan) -> Result<Vec<[Plug; 2]>
         let cable = lab
             .plan
             .ports(&node)
-            .find(|(near, _)| near.port == port)
+            .find(|(near, _)| near.port.map(u16::from) == port)
             .map(|(near, far)| [near.clone(), far.clone()]);
         let Some(cable) = cable.filter(|_| cables.len() < lab.plan.switches.len()) else {
             bail!("{node} has no path to {}", to.name)
@@ -107,34 +114,4 @@ fn show_path(lab: &Lab, from: &HostPlan, to: &HostPlan) -> Result<Vec<[Plug; 2]>
         .collect();
     say!("{}{hops} -> {}", from.name, to.name)?;
     Ok(cables)
-}
-
-fn iperf(client: &Netns, server: &Netns, address: &str) -> Result<()> {
-    let mut command = server.command("iperf3");
-    let mut server = match die_with_parent(&mut command)
-        .args(["-s", "-1", "--forceflush"])
-        .stdout(Stdio::piped())
-        .spawn()
-    {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            return Ok(say!("(left out: install iperf3 to see this)")?);
-        }
-        server => server?,
-    };
-    let mut lines = BufReader::new(server.stdout.take().context("iperf3 has no output")?).lines();
-    lines
-        .find(|line| line.as_ref().is_ok_and(|line| line.contains("listening")))
-        .context("iperf3 did not start")??;
-    run_on(client, "iperf3", &["-c", address, "-t", "2", "--connect-timeout", "10000"])?;
-    Ok(server.wait().map(drop)?)
-}
-
-fn run_on(host: &Netns, program: &str, arguments: &[&str]) -> Result<()> {
-    match die_with_parent(&mut host.command(program)).args(arguments).status() {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            bail!("the demo needs {program}; install it and try again")
-        }
-        status => ensure!(status?.success(), "{program} failed"),
-    }
-    Ok(())
 }

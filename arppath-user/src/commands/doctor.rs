@@ -3,14 +3,15 @@
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-use arppath_common::{Settings, Timers};
+use arppath_common::{MacAddr, Settings, Timers};
 use arppath_net::{Interface, Network};
 use serde::Serialize;
 
 use super::output::{self, row};
+use crate::agent::hooks::Device;
 use crate::agent::prepare;
-use crate::config::DEFAULT_PIN_DIR;
-use crate::dataplane::{Dataplane, Hook, Pins};
+use crate::config::{DEFAULT_PIN_DIR, HookChoice};
+use crate::dataplane::{Dataplane, Hook, Pins, kernel};
 use crate::journal::Journal;
 use crate::privileges;
 
@@ -95,17 +96,10 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 }
 
 fn machine() -> Result<Vec<(&'static str, Verdict)>> {
-    let (release, privileges) = (privileges::release()?, privileges::check_capabilities());
+    let privileges = privileges::for_switch();
     let may_load = privileges.is_ok();
     let mut verdicts = vec![
-        (
-            "kernel",
-            Verdict::of(
-                privileges::check_kernel(&release),
-                format!("Linux {release}"),
-                Verdict::Fail,
-            ),
-        ),
+        ("kernel", Verdict::Ok(format!("Linux {}", kernel::release()))),
         ("privileges", Verdict::of(privileges, "enough for a switch", Verdict::Fail)),
     ];
     if may_load {
@@ -160,6 +154,7 @@ fn port(
     };
     Ok(vec![
         ("owner", owner),
+        ("addresses", addresses(network, interface)?),
         ("driver", driver(network, interface)?),
         ("offloads", offloads(network, interface)?),
         ("mtu", mtu),
@@ -168,27 +163,59 @@ fn port(
 }
 
 fn driver(network: &Network, interface: &Interface) -> Result<Verdict> {
-    let link = Path::new("/sys/class/net").join(&interface.name).join("device/driver").read_link();
-    let name = link
-        .ok()
-        .and_then(|it| Some(it.file_name()?.to_str()?.to_owned()))
-        .unwrap_or(interface.kind.clone());
-    Ok(
-        match (
-            prepare::objection_to_xdp(&network.shapers()?, interface),
-            network.has_native_xdp(interface.index),
-        ) {
-            (Some(objection), _) => {
-                Verdict::Warn(format!("{objection}; use --hook tc, as auto does"))
-            }
-            _ if interface.is_veth() => Verdict::Ok("veth, for which auto picks tc".into()),
-            (_, Some(true)) => Verdict::Ok(format!("{name}, with native XDP")),
-            (_, Some(false)) => {
-                Verdict::Warn(format!("{name} has no native XDP; use --hook tc, as auto does"))
-            }
-            (_, None) => Verdict::Ok(format!("{name}; auto tries XDP, and falls back to tc")),
-        },
-    )
+    let device = Device::of(network, interface)?;
+    Ok(match device.choose(HookChoice::Auto) {
+        (Hook::Xdp, _) => {
+            Verdict::Ok(format!("{}; auto tries XDP, and falls back to tc", device.driver))
+        }
+        // There tc is the better hook, and no second best.
+        (Hook::Tc, why) if !interface.kind.is_empty() && device.shaper.is_none() => {
+            Verdict::Ok(format!("auto picks tc, because {why}"))
+        }
+        (Hook::Tc, why) => Verdict::Warn(format!("{why}; use --hook tc, as auto does")),
+    })
+}
+
+/// A port carries none of the machine's own traffic. The mend moves that in one command, which goes
+/// on to its end even if the login that gave it is cut off for a moment.
+fn addresses(network: &Network, interface: &Interface) -> Result<Verdict> {
+    const LOCAL: &str = "lan0";
+    let Some(own_use) = prepare::own_use(network, interface)? else {
+        return Ok(Verdict::Ok("none".into()));
+    };
+    let problem = format!("{own_use}, which stops working on a port");
+    let (name, addresses) = (&interface.name, network.addresses(interface.index)?);
+    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+    if addresses.is_empty() || !is_plain {
+        return Ok(Verdict::Warn(format!(
+            "{problem}; move it onto the interface that --local makes"
+        )));
+    }
+    let mut steps = vec![
+        format!(
+            "arppath run --pin --local {LOCAL} -i {name} 2>>/var/log/arppath.log | {{ grep -m1 ready"
+        ),
+        format!("ip link set {LOCAL} address {}", MacAddr::new(interface.mac)),
+        format!("ip address flush dev {name}"),
+    ];
+    steps.extend(addresses.iter().map(|it| {
+        format!("ip address add {it} dev {LOCAL}{}", if it.ip.is_ipv6() { " nodad" } else { "" })
+    }));
+    steps.extend(network.gateways(interface.index)?.iter().map(|(to, gateway)| {
+        format!(
+            "ip route replace {} via {gateway} dev {LOCAL}",
+            to.map_or("default".into(), |it| it.to_string())
+        )
+    }));
+    let lease = if addresses.iter().all(|it| it.is_static) {
+        String::new()
+    } else {
+        format!("move its DHCP client to {LOCAL} too, and ")
+    };
+    Ok(Verdict::Warn(format!(
+        "{problem}; {lease}to move it onto --local and keep a login, run: setsid -f sh -c '{}; }}'",
+        steps.join(" && ")
+    )))
 }
 
 fn offloads(network: &Network, interface: &Interface) -> Result<Verdict> {

@@ -5,14 +5,15 @@ use std::net::TcpListener;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use std::{env, fs, process};
+use std::{env, fs, io, process};
 
 use anyhow::{Context, Result, bail, ensure};
 use arppath_common::networks::{MAX_VLAN, Network, Networks, VirtualMac};
-use arppath_lab::{Lab, Plan, Switching, wait_until};
+use arppath_lab::{HostPlan, Lab, Plan, Switching, wait_until};
 use arppath_net::Netns;
 use arppath_topology::{BitRate, Topology};
 
+use super::checks;
 use super::output::{self, Progress, or_dash, row, say};
 use crate::api::{PortRow, Request, Target};
 use crate::config::{Address, DEFAULT_PIN_DIR, HookChoice, Name};
@@ -35,6 +36,21 @@ pub(crate) enum Command {
         /// The program and its arguments
         #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
         command: Vec<OsString>,
+    },
+    /// Ping between every two hosts of a network
+    Pingall(Which),
+    /// Measure TCP between two hosts, with iperf3
+    Iperf {
+        #[command(flatten)]
+        which: Which,
+        /// The sender [default: the first host]
+        #[arg(requires = "to")]
+        from: Option<String>,
+        /// The receiver [default: the last host of the sender's network]
+        to: Option<String>,
+        /// For how many seconds
+        #[arg(long, default_value_t = 3, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=3600))]
+        seconds: u32,
     },
     /// Cut, restore or shape the link between two nodes
     Link {
@@ -65,7 +81,7 @@ pub(crate) struct Up {
     /// Tells this lab from others
     #[arg(long, default_value = "lab")]
     name: String,
-    /// Where arppath attaches; auto is XDP unless links are shaped
+    /// Where arppath attaches; auto is tc, as on any veth
     #[arg(long, default_value = "auto", hide_possible_values = true, value_name = "auto|xdp|tc")]
     hook: HookChoice,
     /// What does the switching
@@ -166,6 +182,10 @@ pub(crate) fn run(command: Command) -> Result<()> {
         }
         Command::Down(which) => down(which.open()?),
         Command::Exec { which, node, command } => exec(&which.open()?, &node, &command),
+        Command::Pingall(which) => {
+            privileges::for_lab().and_then(|()| checks::ping_all(&which.open()?))
+        }
+        Command::Iperf { which, from, to, seconds } => iperf(&which.open()?, from.zip(to), seconds),
         Command::Link { which, cable, a, b, change } => {
             link(which.open()?, [&a, &b], cable, &change)
         }
@@ -181,9 +201,9 @@ fn up(args: Up) -> Result<()> {
         .map(|link| &mut link.rate)
         .chain(topology.hosts.iter_mut().map(|host| &mut host.rate));
     rates.for_each(|rate| *rate = rate.or(args.rate));
-    let xdp = args.hook != HookChoice::Tc && !topology.is_shaped();
+    let xdp = args.hook == HookChoice::Xdp;
     ensure!(
-        xdp || args.hook != HookChoice::Xdp,
+        !xdp || !topology.is_shaped(),
         "XDP bypasses shapers, and this topology has some; use --hook tc"
     );
     let switching = match args.switch {
@@ -222,11 +242,29 @@ fn up(args: Up) -> Result<()> {
         hosts.len(),
         cables.len()
     )?;
-    let peers: Vec<_> = hosts.iter().filter(|host| host.networks == hosts[0].networks).collect();
-    if let [first, .., last] = &peers[..] {
+    if let Some([first, last]) = far_pair(&hosts) {
         say!("try: arppath lab exec --name {name} {} ping {}", first.name, last.ipv4)?;
     }
     Ok(ui.iter().try_for_each(|url| say!("web view: {url}"))?)
+}
+
+/// The first host, and the last in its network.
+fn far_pair(hosts: &[HostPlan]) -> Option<[&HostPlan; 2]> {
+    let (first, others) = hosts.split_first()?;
+    Some([first, others.iter().rfind(|host| host.networks == first.networks)?])
+}
+
+fn iperf(lab: &Lab, names: Option<(String, String)>, seconds: u32) -> Result<()> {
+    privileges::for_lab()?;
+    let host = |name: &str| {
+        lab.plan.host(name).with_context(|| format!("the lab has no host named {name:?}"))
+    };
+    let hosts = match names {
+        Some((from, to)) => [host(&from)?, host(&to)?],
+        None => far_pair(&lab.plan.hosts)
+            .context("the first host is alone in its network; name two hosts")?,
+    };
+    checks::iperf(lab, hosts, seconds)
 }
 
 /// Gives the address of its web view.
@@ -279,8 +317,9 @@ pub(crate) fn target(plan: &Plan, switch: &str) -> Target {
 fn settle(plan: &Plan) -> Result<()> {
     for switch in &plan.switches {
         let is_settled = |row: &PortRow| {
-            plan.ports(&switch.name).find(|(near, _)| near.port == Some(row.port)).is_none_or(
-                |(_, far)| {
+            plan.ports(&switch.name)
+                .find(|(near, _)| near.port.map(u16::from) == Some(row.port))
+                .is_none_or(|(_, far)| {
                     let role = if far.port.is_none() {
                         "edge"
                     } else if far.node == switch.name {
@@ -289,8 +328,7 @@ fn settle(plan: &Plan) -> Result<()> {
                         "fabric"
                     };
                     row.state == role || row.role != crate::config::Role::Auto
-                },
-            )
+                })
         };
         let settled = wait_until(SETTLE_PATIENCE, || {
             target(plan, &switch.name).ask(&Request::Ports).map(|rows| rows.iter().all(is_settled))
@@ -338,6 +376,13 @@ fn exec(lab: &Lab, node: &str, command: &[OsString]) -> Result<()> {
     // A switch keeps the machine's /sys, where its pinned state is.
     if lab.plan.host(node).is_some() {
         Netns::remount_sys().context("cannot mount the host's /sys")?;
+    }
+    if let Err(error) = lab
+        .hosts_file()
+        .map_err(io::Error::other)
+        .and_then(|file| Netns::cover("/etc/hosts".as_ref(), &file))
+    {
+        eprintln!("arppath: warning: the hosts' names will not resolve: {error}");
     }
     let error = process::Command::new(&command[0]).args(&command[1..]).exec();
     Err(error).with_context(|| format!("cannot run {}", command[0].display()))

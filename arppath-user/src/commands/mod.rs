@@ -1,6 +1,7 @@
 //! The subcommands, but for `run`.
 
 pub(crate) mod capture;
+mod checks;
 pub(crate) mod clean;
 pub(crate) mod demo;
 pub(crate) mod doctor;

@@ -7,10 +7,11 @@ use crate::api::{Request, Target};
 use crate::config::{FloodRate, MaxHosts, NetworkFlags, PortSpec, Role};
 
 #[derive(clap::Subcommand)]
+#[expect(clippy::large_enum_variant, reason = "there is only ever one")]
 pub(crate) enum Command {
-    /// Make an interface a port
+    /// Make an interface a port, or each that matches a pattern
     Add {
-        #[arg(value_name = "[PORT@]IFACE")]
+        #[arg(value_name = "[PORT@]IFACE[:KEY=VALUE]...")]
         port: PortSpec,
         /// What is on the port [default: auto]
         #[arg(long)]
@@ -35,9 +36,9 @@ pub(crate) enum Command {
         #[command(flatten)]
         target: Target,
     },
-    /// Remove a port, and restore its interface
+    /// Remove a port or a pattern, and restore the interfaces
     Remove {
-        #[arg(value_name = "PORT|IFACE")]
+        #[arg(value_name = "PORT|IFACE|PATTERN")]
         port: String,
         #[command(flatten)]
         target: Target,
@@ -61,5 +62,9 @@ pub(crate) fn run(command: Command) -> Result<()> {
         }
         Command::Remove { port, target } => (target, Request::RemovePort(port), "removed"),
     };
-    Ok(target.ask::<u8>(&request)?.into_iter().try_for_each(|port| say!("{done} port {port}"))?)
+    let ports: Vec<u16> = target.ask(&request)?;
+    if ports.is_empty() {
+        say!("{done} the pattern, which has no ports")?;
+    }
+    Ok(ports.into_iter().try_for_each(|port| say!("{done} port {port}"))?)
 }

@@ -1,5 +1,7 @@
 //! `arppath show`.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 use arppath_common::DropReason;
 
@@ -10,7 +12,8 @@ use crate::api::{
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    what: What,
+    /// What to list [default: a summary]
+    what: Option<What>,
     #[command(flatten)]
     target: Target,
     /// Print JSON
@@ -43,6 +46,7 @@ pub(crate) fn run(Args { what, target, json }: &Args) -> Result<()> {
     ) -> Result<()> {
         Ok(if json { output::json(&value) } else { text(value) }?)
     }
+    let Some(what) = what else { return print(*json, summaries(target)?, summary) };
     if let SwitchRow { twin: Some(twin), device_id, .. } = target.ask_one(&Request::Switch)? {
         eprintln!(
             "arppath: warning: the switch {twin} has tenants and the device id {device_id} too; give each its own"
@@ -62,6 +66,64 @@ pub(crate) fn run(Args { what, target, json }: &Args) -> Result<()> {
         What::Neighbors => print(*json, target.ask(&Request::Neighbors)?, neighbors),
         What::Counters => print(*json, target.ask_one(&Request::Counters)?, counters),
     }
+}
+
+/// One switch at a glance.
+#[derive(serde::Serialize)]
+struct Summary {
+    switch: SwitchRow,
+    ports: Vec<PortRow>,
+    /// Only the reasons that have occurred.
+    drops: BTreeMap<String, u64>,
+}
+
+/// That of the named switch, or else those of all.
+fn summaries(target: &Target) -> Result<Vec<Summary>> {
+    let summary = |target: &Target| {
+        let mut drops = target.ask_one::<CountersRow>(&Request::Counters)?.drops;
+        drops.retain(|_, count| *count > 0);
+        Ok(Summary {
+            switch: target.ask_one(&Request::Switch)?,
+            ports: target.ask(&Request::Ports)?,
+            drops,
+        })
+    };
+    match Target::all()? {
+        all if all.len() > 1 && target.name.is_none() => all.iter().map(summary).collect(),
+        _ => Ok(vec![summary(target)?]),
+    }
+}
+
+fn summary(switches: Vec<Summary>) -> std::io::Result<()> {
+    let dropped = |it: &Summary| {
+        let drops: Vec<_> =
+            it.drops.iter().map(|(reason, count)| format!("{count} {reason}")).collect();
+        or_dash(Some(drops.join(", ")).filter(|it| !it.is_empty()))
+    };
+    if let [only] = &switches[..] {
+        let SwitchRow { name, device_id, table_entries, table_size, .. } = &only.switch;
+        say!("{name}: device {device_id}, {table_entries} of {table_size} addresses\n")?;
+        ports(only.ports.clone())?;
+        return say!("\ndropped: {}", dropped(only));
+    }
+    let cells = |it: &Summary| {
+        let count = |state: &str| it.ports.iter().filter(|port| port.state == state).count();
+        let (fabric, edge) = (count("fabric"), count("edge"));
+        let hosts: u64 = it.ports.iter().map(|port| port.hosts).sum();
+        row![
+            it.switch.name,
+            fabric,
+            edge,
+            it.ports.len() - fabric - edge,
+            hosts,
+            it.switch.table_entries,
+            dropped(it)
+        ]
+    };
+    output::table(
+        ["SWITCH", ">FABRIC", ">EDGE", ">CLOSED", ">HOSTS", ">ADDRESSES", "DROPPED"],
+        switches.iter().map(cells),
+    )
 }
 
 fn table(rows: Vec<PathRow>) -> std::io::Result<()> {
@@ -94,7 +156,7 @@ fn ports(rows: Vec<PortRow>) -> std::io::Result<()> {
             it.state,
             it.hosts,
             or_dash((it.state != "fabric").then(|| it.networks())),
-            or_dash(it.neighbor.as_ref())
+            or_dash(if it.local { Some("this machine") } else { it.neighbor.as_deref() })
         ]
     };
     output::table(

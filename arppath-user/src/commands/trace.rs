@@ -140,7 +140,9 @@ impl Fabric {
         let planned: Vec<_> = self
             .lab
             .iter()
-            .flat_map(|lab| lab.plan.find_hosts(name).map(|host| (host, lab.plan.port_of(host))))
+            .flat_map(|lab| {
+                lab.plan.find_hosts(name).map(|host| (host, u16::from(lab.plan.port_of(host))))
+            })
             .collect();
         let mut found = Vec::new();
         for (target, switch) in &self.switches {

@@ -1,6 +1,7 @@
 //! A switch's settings: flags over the file over the defaults.
 
 mod files;
+mod numbers;
 mod ports;
 mod values;
 
@@ -11,7 +12,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use arppath_common::networks::VirtualMac;
-use arppath_common::{Settings, Timers};
+use arppath_common::{Numbering, PortId, Settings, Timers};
 use arppath_control::Secret;
 use arppath_control::limits::{HELLO_INTERVAL_MS, LEARN_TIME_MS, LOCK_TIME_MS, TABLE_SIZE};
 use arppath_grpc::Tls;
@@ -23,8 +24,11 @@ use toml::Spanned;
 
 use self::files::read_key;
 pub(crate) use self::files::{read_rules, read_tls};
-pub(crate) use self::ports::{FloodRate, MaxHosts, NetworkFlags, PortSpec, Ports};
-pub(crate) use self::values::{Address, HookChoice, Name, Number, PortNumber, Repair, Role, Time};
+pub(crate) use self::numbers::Ports;
+pub(crate) use self::ports::{FloodRate, MaxHosts, NetworkFlags, Origin, PortSpec};
+pub(crate) use self::values::{
+    Address, HookChoice, Ipv6, Name, Number, PortNumber, Repair, Role, Time,
+};
 
 const MAX_TABLE_SIZE: u64 = *TABLE_SIZE.end();
 const MAX_FILE_SIZE: u64 = 1 << 20;
@@ -37,11 +41,15 @@ pub(crate) type HelloInterval = Time<{ *HELLO_INTERVAL_MS.start() }, { *HELLO_IN
 #[derive(Debug, Default, clap::Args, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Args {
-    /// Make an interface a port; with no number, it takes the lowest that is free. The keys are
-    /// those of a [[port]] table, as in eth1:vlan=10
+    /// Make an interface a port, or each that matches a pattern such as 'tap*'. With no number, it
+    /// takes the lowest that is free. The keys are those of a [[port]] table, as in eth1:vlan=10
     #[arg(short, long = "interface", value_name = "[PORT@]IFACE[:KEY=VALUE]...")]
     #[serde(skip)]
     interfaces: Vec<PortSpec>,
+    /// Make an interface by which this machine is a host of the fabric, as br0 is for a bridge
+    #[arg(long, value_name = "[PORT@]NAME[:KEY=VALUE]...")]
+    #[serde(deserialize_with = "PortSpec::from_text_or_table")]
+    local: Option<PortSpec>,
     /// Read settings from a TOML file; flags win
     #[arg(long, value_name = "FILE")]
     #[serde(skip)]
@@ -53,7 +61,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N")]
     #[serde(alias = "device-id")]
     device_id: Option<Number<0, { u64::MAX }>>,
-    /// Where the data plane attaches [default: auto]
+    /// Where the data plane attaches, unless a port has its own setting [default: auto]
     #[arg(long)]
     hook: Option<HookChoice>,
     /// Under XDP, change the offloads of veth peers so that they work, and undo that on exit
@@ -95,6 +103,11 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N")]
     #[serde(alias = "flood-rate")]
     flood_rate: Option<FloodRate>,
+    /// The same for multicast and for frames to silent hosts [default: 1000000, or --flood-rate if
+    /// that is given]
+    #[arg(long, value_name = "N")]
+    #[serde(alias = "multicast-rate")]
+    multicast_rate: Option<FloodRate>,
     /// Forward 01:80:c2:00:00:0x for each bit x that is set; 0x4000 is LLDP [default: 0]
     #[arg(long, value_name = "MASK")]
     #[serde(alias = "link-local-mask")]
@@ -170,9 +183,12 @@ pub(crate) struct Config {
     pub(crate) learn_time: Duration,
     pub(crate) hello_interval: Duration,
     pub(crate) max_hosts: u32,
-    pub(crate) flood_rate: u32,
+    flood_rate: Option<FloodRate>,
+    multicast_rate: Option<FloodRate>,
     pub(crate) debug: bool,
     pub(crate) ports: Ports,
+    /// An interface that is no port yet takes the settings of the first that it matches.
+    pub(crate) patterns: Vec<PortSpec>,
     pub(crate) rules: Arc<Script>,
     pub(crate) grpc_addr: Option<SocketAddr>,
     pub(crate) cpu_port: u16,
@@ -192,18 +208,22 @@ impl Config {
         }
     }
 
+    /// How many broadcasts a second a port may send, and how many frames of streams. 0 is any number.
+    pub(crate) fn flood_rates(&self, spec: &PortSpec) -> [u32; 2] {
+        let floods = spec.flood_rate.or(self.flood_rate);
+        let streams = spec.multicast_rate.or(spec.flood_rate).or(self.multicast_rate).or(floods);
+        [(floods, 50_000), (streams, 1_000_000)]
+            .map(|(rate, usual)| rate.map_or(usual, |it| it.0 as u32))
+    }
+
     /// Refuses settings that contradict one another.
     pub(crate) fn check(&self) -> Result<()> {
-        let Self { lock_time, learn_time, cpu_port, .. } = self;
+        let Self { lock_time, learn_time, .. } = self;
         ensure!(
             learn_time >= lock_time,
             "the learn time, {learn_time:?}, is shorter than the lock time, {lock_time:?}"
         );
-        ensure!(
-            self.ports.0.keys().all(|port| u16::from(port.get()) != *cpu_port),
-            "port {cpu_port} is the CPU port; give the interface another number, or change --cpu-port"
-        );
-        for spec in self.ports.0.values() {
+        for spec in self.ports.iter().map(|(_, spec)| spec).chain(&self.patterns) {
             let networks = spec.networks().map_err(|why| anyhow!(why))?;
             ensure!(
                 networks.untagged.tenant_id().is_none()
@@ -248,9 +268,15 @@ impl Args {
 
     /// `place` names the place of an offset in the file.
     fn over(self, file: Self, place: impl Fn(usize) -> String) -> Result<Config> {
-        let ports = merge_ports(self.interfaces, file.port, &place)?;
+        let cpu_port = self.cpu_port.or(file.cpu_port).map_or(255, |port| port.0 as u16);
+        let (mut ports, patterns) = merge_ports(self.interfaces, file.port, cpu_port, &place)?;
+        if let Some(local) = self.local.or(file.local) {
+            ports
+                .add(PortSpec { origin: Origin::Local, ..local }, |_| false)
+                .map_err(|why| anyhow!(why))?;
+        }
         ensure!(
-            !ports.0.is_empty(),
+            ports.len() + patterns.len() > 0,
             "there are no ports; give -i IFACE, or [[port]] tables in a --config file"
         );
 
@@ -262,7 +288,9 @@ impl Args {
             .iter()
             .try_for_each(|rule| rules.extend(rule.as_ref(), |_| place(rule.span().start)))?;
         self.rules_file.or(file.rules_file).map_or(Ok(()), |path| read_rules(&mut rules, &path))?;
-        Rules::default().apply(&rules)?;
+        let mut trial = Rules::default();
+        trial.set_numbering(ports.numbering().clone());
+        trial.apply(&rules)?;
 
         let tls = read_tls([
             self.tls_cert.or(file.tls_cert),
@@ -311,15 +339,17 @@ impl Args {
                 .max_hosts
                 .or(file.max_hosts)
                 .map_or(table_size.div_ceil(2), |max| max.0 as u32),
-            flood_rate: self.flood_rate.or(file.flood_rate).map_or(50_000, |rate| rate.0 as u32),
+            flood_rate: self.flood_rate.or(file.flood_rate),
+            multicast_rate: self.multicast_rate.or(file.multicast_rate),
             debug: self.debug || file.debug,
             name,
             ports,
+            patterns,
             is_proxy: self.proxy || file.proxy,
             repair: self.repair.or(file.repair).unwrap_or(Repair::Distributed),
             rules: rules.into(),
             grpc_addr,
-            cpu_port: self.cpu_port.or(file.cpu_port).map_or(255, |port| port.0 as u16),
+            cpu_port,
             tls,
             metrics_addr: self.metrics_addr.or(file.metrics_addr).map(|address| address.0),
         };
@@ -333,11 +363,13 @@ pub(crate) fn pin_folder(pin_dir: &Path, name: &str) -> PathBuf {
 }
 
 /// A table adds its settings to the flag with the same interface, or else is a port of its own.
+/// Gives the ports and the patterns.
 fn merge_ports(
     flags: Vec<PortSpec>,
     tables: Vec<Spanned<PortSpec>>,
+    cpu_port: u16,
     place: impl Fn(usize) -> String,
-) -> Result<Ports> {
+) -> Result<(Ports, Vec<PortSpec>)> {
     let mut specs: Vec<(Option<usize>, PortSpec)> =
         flags.into_iter().map(|flag| (None, flag)).collect();
     for table in tables {
@@ -348,15 +380,22 @@ fn merge_ports(
             None => specs.push((offset, table)),
         }
     }
-    specs.sort_by_key(|(_, spec)| spec.number.is_none());
-    let mut ports = Ports::default();
+    // A port whose number is an id gets that id, so it comes first.
+    let is_id = |number: PortNumber| (1..=PortId::MAX.into()).contains(&number.get());
+    specs.sort_by_key(|(_, spec)| (spec.number.is_none(), !spec.number.is_some_and(is_id)));
+    let (mut ports, mut patterns) = (Ports::new(Numbering::default(), cpu_port), Vec::new());
     for (offset, spec) in specs {
-        ports.add(spec).map_err(|why| match offset {
+        let added = if spec.is_pattern() {
+            spec.check().map(|()| patterns.push(spec))
+        } else {
+            ports.add(spec, |_| false).map(drop)
+        };
+        added.map_err(|why| match offset {
             Some(offset) => anyhow!("{}: {why}", place(offset)),
             None => anyhow!(why),
         })?;
     }
-    Ok(ports)
+    Ok((ports, patterns))
 }
 
 #[cfg(test)]
@@ -385,7 +424,6 @@ mod tests {
     fn ports(config: &Config) -> Vec<(u8, &str, Option<Role>)> {
         config
             .ports
-            .0
             .iter()
             .map(|(port, spec)| (port.get(), spec.interface.as_str(), spec.role))
             .collect()
@@ -438,8 +476,16 @@ mod tests {
                 "[[port]]\ninterface = 'a'\nvlan = 1\nrole = 'fabric'",
                 "/s.toml:1: a: a fabric port carries every",
             ),
-            ("-i 0@a", "", "from 1 to 254"),
-            ("-i 255@a", "", "from 1 to 254"),
+            ("-i 65280@a", "", "from 0 to 65279"),
+            ("-i 255@a", "", "port 255 is the CPU port"),
+            ("-i 7@tap*", "", "tap*: a pattern takes no port number"),
+            ("-i tap*:tenant=1 --device-id 1024", "", "tap*: a switch with tenants needs"),
+            ("-i a --local a", "", "a is given twice"),
+            ("-i a --local br*", "", "needs a plain name"),
+            ("-i a --local b:hook=xdp", "", "always an edge port, on tc"),
+            ("-i a:ipv6=manual", "", "ipv6 is a setting of --local"),
+            ("-i a", "local = { interface = 'b', vlam = 1 }", "/s.toml:1: unknown field `vlam`"),
+            ("-i a", "rules = ['forward 321']", "/s.toml:1: there is no port 321"),
             ("", "", "there are no ports"),
             ("-i a --learn-time 500ms", "", "shorter than the lock time"),
             ("-i a --name ../x", "", "is not a name"),

@@ -1,20 +1,34 @@
 //! Ports, from `-i` and from `[[port]]` tables.
 
-use std::collections::BTreeMap;
+use std::ffi::CString;
 use std::str::FromStr;
 
-use arppath_common::PortId;
 use arppath_common::networks::Networks;
 use arppath_topology::text::{self, Loose};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de};
 
 use super::MAX_TABLE_SIZE;
-use super::values::{Number, PortNumber, Role};
+use super::values::{HookChoice, Ipv6, Number, PortNumber, Role};
 
 pub(crate) type MaxHosts = Number<1, MAX_TABLE_SIZE>;
 pub(crate) type FloodRate = Number<0, 100_000_000>;
 
-/// One port as the user gave it. What is absent has the switch's default.
+const MAX_NAME_LEN: usize = libc::IFNAMSIZ - 1;
+
+/// How a switch came to have a port.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Origin {
+    #[default]
+    Configured,
+    /// By `arppath port add`.
+    Added,
+    /// Its name matches a pattern.
+    Matched,
+    /// It leads to the machine itself, by an interface that the switch makes.
+    Local,
+}
+
+/// One port, or a pattern for many, as the user gave it. What is absent has the switch's default.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct PortSpec {
@@ -27,6 +41,12 @@ pub(crate) struct PortSpec {
     pub(crate) max_hosts: Option<MaxHosts>,
     #[serde(alias = "flood-rate", skip_serializing_if = "Option::is_none")]
     pub(crate) flood_rate: Option<FloodRate>,
+    #[serde(alias = "multicast-rate", skip_serializing_if = "Option::is_none")]
+    pub(crate) multicast_rate: Option<FloodRate>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) hook: Option<HookChoice>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) ipv6: Option<Ipv6>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) vlan: Option<Loose>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -35,9 +55,66 @@ pub(crate) struct PortSpec {
     pub(crate) native: Option<Loose>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) tenant: Option<Loose>,
+    #[serde(skip)]
+    pub(crate) origin: Origin,
 }
 
 impl PortSpec {
+    pub(crate) fn is_pattern(&self) -> bool {
+        self.interface.contains(['*', '?', '['])
+    }
+
+    /// What is on the port. Only hosts are in a network, or on the local port.
+    pub(crate) fn role(&self) -> Role {
+        let is_for_hosts = self.origin == Origin::Local
+            || self.networks().is_ok_and(|it| it != Networks::default());
+        if is_for_hosts { Role::Edge } else { self.role.unwrap_or(Role::Auto) }
+    }
+
+    /// Whether it is a pattern, as in the shell, that a name matches.
+    pub(crate) fn matches(&self, name: &str) -> bool {
+        let (Ok(pattern), Ok(name)) = (CString::new(&*self.interface), CString::new(name)) else {
+            return false;
+        };
+        // SAFETY: both are C strings.
+        unsafe { libc::fnmatch(pattern.as_ptr(), name.as_ptr(), 0) == 0 }
+    }
+
+    /// Refuses settings that contradict one another.
+    pub(crate) fn check(&self) -> Result<(), String> {
+        let (name, is_local) = (&self.interface, self.origin == Origin::Local);
+        let is_name = (1..=MAX_NAME_LEN).contains(&name.len())
+            && !name
+                .contains(|it: char| it.is_whitespace() || it.is_control() || "/%*?[".contains(it))
+            && ![".", "..", "all", "default"].contains(&name.as_str());
+        let why = if is_local && !is_name {
+            "the local interface needs a plain name of up to 15 bytes, such as lan0"
+        } else if is_local
+            && (self.role.is_some_and(|it| it != Role::Edge) || self.hook == Some(HookChoice::Xdp))
+        {
+            "the local port is always an edge port, on tc"
+        } else if !is_local && self.ipv6.is_some() {
+            "ipv6 is a setting of --local; a port has no addresses"
+        } else if self.is_pattern() && self.number.is_some() && self.origin != Origin::Matched {
+            "a pattern takes no port number, since each match needs its own"
+        } else {
+            return self.networks().map(drop);
+        };
+        Err(format!("{name}: {why}"))
+    }
+
+    /// Reads what follows `--local`, or a table with the same keys.
+    pub(super) fn from_text_or_table<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<Self>, D::Error> {
+        match toml::Value::deserialize(deserializer)? {
+            toml::Value::String(text) => text.trim().parse(),
+            table => table.try_into().map_err(|error: toml::de::Error| error.message().into()),
+        }
+        .map(Some)
+        .map_err(de::Error::custom)
+    }
+
     /// Its VLANs or its tenant, unless its settings contradict one another.
     pub(crate) fn networks(&self) -> Result<Networks, String> {
         match text::networks([&self.vlan, &self.trunk, &self.native, &self.tenant]) {
@@ -71,6 +148,9 @@ impl PortSpec {
             role: self.role.or(weaker.role),
             max_hosts: self.max_hosts.or(weaker.max_hosts),
             flood_rate: self.flood_rate.or(weaker.flood_rate),
+            multicast_rate: self.multicast_rate.or(weaker.multicast_rate),
+            hook: self.hook.or(weaker.hook),
+            ipv6: self.ipv6.or(weaker.ipv6),
             ..self.with(networks)
         }
     }
@@ -119,36 +199,4 @@ pub(crate) struct NetworkFlags {
     /// Give it to this tenant
     #[arg(long, value_name = "N")]
     pub(crate) tenant: Option<String>,
-}
-
-/// A switch's ports, by number.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Ports(pub(crate) BTreeMap<PortId, PortSpec>);
-
-impl Ports {
-    /// The number that `spec` would get: its own, or else the lowest that is free.
-    pub(crate) fn place(&self, spec: &PortSpec) -> Result<PortId, String> {
-        let interface = &spec.interface;
-        spec.networks()?;
-        if let Some((port, _)) = self.0.iter().find(|(_, other)| other.interface == *interface) {
-            return Err(format!("{interface} is given twice; it is already port {port}"));
-        }
-        let port = spec
-            .number
-            .map(PortNumber::id)
-            .or_else(|| PortId::all().find(|port| !self.0.contains_key(port)));
-        let port = port
-            .ok_or_else(|| format!("{interface} would pass the limit of {} ports", PortId::MAX))?;
-        match self.0.get(&port) {
-            Some(other) => Err(format!(
-                "port {port} is given twice, to {} and to {interface}",
-                other.interface
-            )),
-            None => Ok(port),
-        }
-    }
-
-    pub(crate) fn add(&mut self, spec: PortSpec) -> Result<PortId, String> {
-        self.place(&spec).inspect(|&port| drop(self.0.insert(port, spec)))
-    }
 }

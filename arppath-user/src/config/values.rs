@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::str::FromStr;
 use std::time::Duration;
 
-use arppath_common::PortId;
+use arppath_common::Numbering;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 /// Reads a TOML string or number as if it had been typed after a flag.
@@ -62,17 +62,17 @@ impl<const MIN: u64, const MAX: u64> Display for Number<MIN, MAX> {
 
 as_text!(Number<MIN, MAX>, MIN, MAX);
 
-pub(crate) type PortNumber = Number<1, { PortId::MAX as u64 }>;
+pub(crate) type PortNumber = Number<0, { Numbering::MAX as u64 }>;
 
 impl PortNumber {
-    pub(crate) fn id(self) -> PortId {
-        PortId::new(self.0 as u8).expect("the type holds it in range")
+    pub(crate) fn get(self) -> u16 {
+        self.0 as u16
     }
 }
 
-impl From<PortId> for PortNumber {
-    fn from(port: PortId) -> Self {
-        Self(port.get().into())
+impl From<u16> for PortNumber {
+    fn from(number: u16) -> Self {
+        Self(number.into())
     }
 }
 
@@ -172,7 +172,7 @@ macro_rules! choice {
 
 choice! {
     HookChoice {
-        /// XDP on NICs that have it, tc on veths and shaped links
+        /// For each port: XDP on a NIC where it works, and otherwise tc
         Auto,
         /// Native XDP
         Xdp,
@@ -189,6 +189,15 @@ choice! {
         Edge,
         /// One other switch, even through ordinary switches
         Fabric
+    }
+}
+
+choice! {
+    Ipv6 {
+        /// It makes its own addresses, and looks for a router
+        Auto,
+        /// It has only those that it is given
+        Manual
     }
 }
 

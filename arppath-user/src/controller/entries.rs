@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::time::Instant;
 
 use arppath_common::rules::{Band, Field, MAX_MEMBERS, Member};
-use arppath_common::{MacAddr, PortId};
+use arppath_common::{MacAddr, Numbering, PortId};
 use arppath_grpc::proto::p4::v1::TableEntry;
 use arppath_grpc::proto::p4::v1::update::Type;
 use arppath_grpc::{Client, Code, p4};
@@ -128,16 +128,18 @@ impl Wanted {
             Some(distance) => toward(behind, distance).collect(),
             None => vec![first.1],
         };
-        let members = toward(ahead, left - 1).map(|port| Member {
-            port: PortId::new(port),
-            watch: None,
-            weight: 1,
-        });
-        let choice = EcmpEntry {
-            target: Target::Set(members.take(MAX_MEMBERS).collect()),
-            metadata: Metadata::default(),
+        // Any ids will do, since the message has the numbers.
+        let mut numbering = Numbering::default();
+        let member = |(port, number)| {
+            numbering.set(port, number);
+            Member { port: Some(port), watch: None, weight: 1 }
         };
-        self.push(&spread_owner(id), p4::ecmp_entry(group, &choice));
+        let members = PortId::all().zip(toward(ahead, left - 1)).take(MAX_MEMBERS).map(member);
+        let choice =
+            EcmpEntry { target: Target::Set(members.collect()), metadata: Metadata::default() };
+        let mut entry = p4::ecmp_entry(group, &choice);
+        p4::number_ports(&mut entry, &numbering);
+        self.push(&spread_owner(id), entry);
         for port in upstream {
             let matches = between(hosts[0].mac(), hosts[1].mac())
                 .with(Field::INGRESS_PORT, Ternary::exact(Field::INGRESS_PORT, port));

@@ -54,7 +54,9 @@ impl Spread {
 impl Intent {
     /// Reads the file, or makes it. No other controller can use it while the second result lives.
     pub(super) fn open(path: PathBuf) -> Result<(Self, File)> {
-        let lock = fs::create_dir_all(path.with_file_name("."))
+        let lock = path
+            .parent()
+            .map_or(Ok(()), fs::create_dir_all)
             .and_then(|()| File::create(path.with_added_extension("lock")));
         let lock = lock.with_context(|| {
             format!("cannot keep state in {}; give another --state", path.display())

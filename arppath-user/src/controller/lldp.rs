@@ -20,7 +20,7 @@ pub(super) fn frame(secret: u64, (switch, port): End) -> Vec<u8> {
         |kind, text: String| item(kind, &[&[LOCALLY_ASSIGNED][..], text.as_bytes()].concat());
     let items = [
         name(CHASSIS, format!("arppath-{secret:016x}-{switch:05}")),
-        name(PORT, format!("{port:03}")),
+        name(PORT, format!("{port:05}")),
         item(TIME_TO_LIVE, &[0, 10]),
         item(0, &[]),
     ];
@@ -31,6 +31,6 @@ pub(super) fn frame(secret: u64, (switch, port): End) -> Vec<u8> {
 /// The port that sent one of our frames.
 pub(super) fn sender(secret: u64, received: &[u8]) -> Option<End> {
     let digits = |range| str::from_utf8(received.get(range)?).ok();
-    let end = (digits(42..47)?.parse().ok()?, digits(50..53)?.parse().ok()?);
+    let end = (digits(42..47)?.parse().ok()?, digits(50..55)?.parse().ok()?);
     received.starts_with(&frame(secret, end)).then_some(end)
 }

@@ -58,7 +58,7 @@ async fn repair(controller: &Controller, start: usize, key: Key) -> Option<()> {
 }
 
 /// Each switch on the way to a host but the last, with its port.
-fn shortest_path(world: &World, mut switch: usize, key: Key) -> Option<Vec<(usize, Client, u8)>> {
+fn shortest_path(world: &World, mut switch: usize, key: Key) -> Option<Vec<(usize, Client, u16)>> {
     let (distances, mut steps) = (world.distances(world.locate(key)?.0), Vec::new());
     for left in (0..distances[switch]?).rev() {
         let (port, next) =

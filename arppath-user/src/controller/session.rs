@@ -59,7 +59,7 @@ async fn listen(
     mut inbox: Inbox,
 ) -> Result<Infallible> {
     loop {
-        let (port, frame) = inbox.packet().await?;
+        let (port, frame) = inbox.numbered_packet().await?;
         let mut world = controller.world();
         let names = world
             .switches
@@ -77,8 +77,8 @@ async fn listen(
         } else if let Some(far) =
             lldp::sender(controller.secret, &frame).filter(|far| far.0 < world.switches.len())
         {
-            if world.switches[index].is_fabric(port.get())
-                && world.join((index, port.get()), far)
+            if world.switches[index].is_fabric(port)
+                && world.join((index, port), far)
                 && !world.intent.spreads.is_empty()
             {
                 controller.wish();
@@ -104,7 +104,7 @@ fn send_lldp(controller: &Controller, index: usize, client: &Client, on_all: boo
     let ports =
         world.switches[index].ports.iter().filter(|row| row.state == "fabric").map(|row| row.port);
     for port in ports.filter(|&port| on_all || !world.links.contains_key(&(index, port))) {
-        client.packet_out(port.into(), lldp::frame(controller.secret, (index, port)));
+        client.packet_out(port, lldp::frame(controller.secret, (index, port)));
     }
 }
 

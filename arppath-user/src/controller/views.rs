@@ -56,7 +56,7 @@ pub(super) fn find_switch(world: &World, name: &str) -> Option<usize> {
 /// What a lab's host is to its switch, once it has spoken.
 fn seen<'a>(world: &'a World, plan: &Plan, host: &HostPlan) -> Option<&'a HostRow> {
     let (switch, port) =
-        (world.switches.iter().find(|it| it.name == host.switch)?, plan.port_of(host));
+        (world.switches.iter().find(|it| it.name == host.switch)?, u16::from(plan.port_of(host)));
     switch.hosts.iter().find(|row| row.port == port && row.real_mac == host.mac)
 }
 

@@ -15,7 +15,7 @@ use crate::report::Stop;
 const WARM_UP: Duration = Duration::from_secs(3);
 
 /// A switch's index, and a port.
-pub(super) type End = (usize, u8);
+pub(super) type End = (usize, u16);
 
 pub(super) struct Switch {
     pub(super) address: String,
@@ -27,7 +27,7 @@ pub(super) struct Switch {
     pub(super) row: Option<SwitchRow>,
     pub(super) pipeline: Option<Pipeline>,
     pub(super) ports: Vec<PortRow>,
-    pub(super) loads: BTreeMap<u8, Load>,
+    pub(super) loads: BTreeMap<u16, Load>,
     pub(super) hosts: Vec<HostRow>,
     /// The last wish that it was brought up to.
     pub(super) granted: u64,
@@ -60,7 +60,7 @@ impl Switch {
         }
     }
 
-    pub(super) fn is_fabric(&self, port: u8) -> bool {
+    pub(super) fn is_fabric(&self, port: u16) -> bool {
         self.ports.iter().any(|row| row.port == port && row.state == "fabric")
     }
 }
@@ -124,8 +124,8 @@ impl World {
     }
 
     /// The ports of a switch that lead to another one under control, each with that switch.
-    pub(super) fn neighbors(&self, switch: usize) -> impl Iterator<Item = (u8, usize)> {
-        let links = self.links.range((switch, 0)..=(switch, u8::MAX));
+    pub(super) fn neighbors(&self, switch: usize) -> impl Iterator<Item = (u16, usize)> {
+        let links = self.links.range((switch, 0)..=(switch, u16::MAX));
         links
             .filter(|&(&near, &far)| self.is_up([near, far]) && self.switches[far.0].client.is_ok())
             .map(|(near, far)| (near.1, far.0))

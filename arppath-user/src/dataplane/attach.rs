@@ -13,14 +13,18 @@ use aya::maps::{DevMap, ProgramArray, XskMap};
 use aya::programs::links::{FdLink, LinkOrder, PinnedLink};
 use aya::programs::tc::{self, NlOptions, TcAttachOptions};
 use aya::programs::{TcAttachType, XdpMode};
+use tracing::warn;
 
 use super::{
-    Dataplane, FLOOD_PROGRAM, GATE_PROGRAM, Hook, Pins, TC_PROGRAM, XDP_PROGRAM, XskSocket,
+    Dataplane, EXIT_PROGRAM, FLOOD_PROGRAM, GATE_PROGRAM, GUARD_PROGRAM, Hook, Pins, TC_PROGRAM,
+    XDP_PROGRAM, XskSocket,
 };
+
+const MAX_SOCKETS: u32 = 16;
 
 /// A driver will not run the XDP program.
 #[derive(Debug)]
-pub(crate) struct XdpRefused(String);
+pub(crate) struct XdpRefused(pub(crate) String);
 
 impl fmt::Display for XdpRefused {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -35,8 +39,7 @@ pub(crate) struct Manner<'a> {
     pub(crate) pins: Option<&'a Pins>,
     /// Use a clsact filter, and not a TCX link.
     pub(crate) clsact: bool,
-    /// How many ports the switch has.
-    pub(crate) ports: usize,
+    pub(crate) hook: Hook,
 }
 
 /// A port's links and sockets. Dropping it detaches whatever is not pinned.
@@ -48,12 +51,14 @@ pub(crate) struct Attachment {
 
 impl Attachment {
     fn keep(&mut self, link: FdLink, pin: Option<PathBuf>) -> Result<()> {
-        self.links.push(match pin.filter(|path| !path.exists()) {
+        let link = match pin.filter(|path| !path.exists()) {
             Some(path) => {
                 link.pin(&path).with_context(|| format!("cannot pin {}", path.display()))?.into()
             }
             None => link,
-        });
+        };
+        // They are dropped from the front, and XDP must go first.
+        self.links.insert(0, link);
         Ok(())
     }
 }
@@ -64,6 +69,7 @@ fn pinned(path: Option<&PathBuf>) -> Result<Option<FdLink>> {
 }
 
 impl Dataplane {
+    /// The tc programs come first, so that nothing which XDP passes up ever goes further.
     pub(crate) fn attach(
         &mut self,
         port: PortId,
@@ -71,44 +77,72 @@ impl Dataplane {
         interface: &Interface,
         manner: &Manner,
     ) -> Result<Attachment> {
-        let pin = |program| manner.pins.map(|pins| pins.link(port, program));
-        let mut attachment = Attachment::default();
-        self.tables.switch().bind(port, interface.index);
-        if self.hook == Hook::Xdp {
+        let (pin, is_on_xdp) =
+            (|program| manner.pins.map(|pins| pins.link(port, program)), manner.hook == Hook::Xdp);
+        self.load_hook(manner.hook)?;
+        let (switch, mut attachment) = (self.tables.switch(), Attachment::default());
+        switch.port(port).set_on_xdp(is_on_xdp);
+        switch.bind(port, interface.index);
+
+        let context = || format!("cannot attach to the tc hook of {}", interface.name);
+        if manner.clsact {
+            self.attach_clsact(network, interface).with_context(context)?;
+        } else {
+            let ingress = if is_on_xdp { FLOOD_PROGRAM } else { TC_PROGRAM };
+            for (program, way) in
+                [(ingress, TcAttachType::Ingress), (GUARD_PROGRAM, TcAttachType::Egress)]
+            {
+                let link = self.attach_tcx(program, way, interface, pin(program).as_ref());
+                attachment.keep(link.with_context(context)?, pin(program))?;
+            }
+        }
+        if is_on_xdp {
             let link = self.attach_xdp(network, interface, pin(XDP_PROGRAM).as_ref())?;
             attachment.keep(link, pin(XDP_PROGRAM))?;
             self.map::<DevMap<_>>("DEVICES")?.set(port.get().into(), interface.index, None, 0)?;
             // Counted now, since some drivers add queues for XDP.
-            let queues = network.receive_queues(&interface.name).min(QUEUES_PER_PORT);
-            for queue in 0..queues {
-                let socket =
-                    XskSocket::open(&interface.name, queue, manner.ports * queues as usize)?;
-                let index = u32::from(port.get()) * QUEUES_PER_PORT + queue;
-                self.map::<XskMap<_>>("SOCKETS")?.set(index, socket.as_fd().as_raw_fd(), 0)?;
-                attachment.sockets.push(socket);
-            }
-        }
-        let program = if self.hook == Hook::Xdp { FLOOD_PROGRAM } else { TC_PROGRAM };
-        let context = || format!("cannot attach to the tc hook of {}", interface.name);
-        if manner.clsact {
-            self.attach_clsact(program, network, interface).with_context(context)?;
-        } else {
-            let link =
-                self.attach_tcx(program, interface, pin(program).as_ref()).with_context(context)?;
-            attachment.keep(link, pin(program))?;
+            let queues = network.receive_queues(&interface.name);
+            attachment.sockets =
+                self.open_sockets(port, interface, queues).unwrap_or_else(|error| {
+                    warn!("{error:#}; its control frames take the ring buffer instead");
+                    Vec::new()
+                });
+            self.sockets += attachment.sockets.len() as u32;
         }
         Ok(attachment)
     }
 
-    /// Forgets a port, and unpins its links. The journal removes a clsact filter.
-    pub(crate) fn detach(&mut self, port: PortId, pins: Option<&Pins>) {
-        for path in pins
-            .into_iter()
-            .flat_map(|pins| [FLOOD_PROGRAM, TC_PROGRAM, XDP_PROGRAM].map(|it| pins.link(port, it)))
-        {
+    /// A socket for each queue, or none if the switch would have too many. Sharing the memory among
+    /// more would leave each too little for a burst of repairs.
+    fn open_sockets(
+        &mut self,
+        port: PortId,
+        interface: &Interface,
+        queues: u32,
+    ) -> Result<Vec<XskSocket>> {
+        let queues = if self.sockets + queues <= MAX_SOCKETS { queues } else { 0 };
+        let open = |queue| {
+            let socket = XskSocket::open(&interface.name, queue)?;
+            let index = u32::from(port.get()) * QUEUES_PER_PORT + queue;
+            self.map::<XskMap<_>>("SOCKETS")?.set(index, socket.as_fd().as_raw_fd(), 0)?;
+            Ok(socket)
+        };
+        (0..queues).map(open).collect()
+    }
+
+    /// Forgets a port, and unpins its links. The journal removes clsact filters.
+    pub(crate) fn detach(
+        &mut self,
+        port: PortId,
+        attachment: Option<Attachment>,
+        pins: Option<&Pins>,
+    ) {
+        let programs = [XDP_PROGRAM, FLOOD_PROGRAM, TC_PROGRAM, GUARD_PROGRAM];
+        for path in pins.into_iter().flat_map(|pins| programs.map(|it| pins.link(port, it))) {
             // Each hook has only some of them.
             let _ = fs::remove_file(path);
         }
+        self.sockets -= attachment.map_or(0, |it| it.sockets.len() as u32);
         self.tables.switch().bind(port, 0);
     }
 
@@ -140,6 +174,7 @@ impl Dataplane {
     fn attach_tcx(
         &mut self,
         name: &str,
+        way: TcAttachType,
         interface: &Interface,
         pin: Option<&PathBuf>,
     ) -> Result<FdLink> {
@@ -147,29 +182,60 @@ impl Dataplane {
         let options = TcAttachOptions::TcxOrder(LinkOrder::last());
         let id = match pinned(pin)? {
             Some(link) => program.attach_to_link(link.try_into()?)?,
-            None => program.attach_with_options(&interface.name, TcAttachType::Ingress, options)?,
+            None => program.attach_with_options(&interface.name, way, options)?,
         };
         Ok(program.take_link(id)?.try_into()?)
     }
 
-    fn attach_clsact(
+    fn attach_clsact(&mut self, network: &Network, interface: &Interface) -> Result<()> {
+        let Interface { name, index, .. } = interface;
+        // All ports share the gate, and the full program serves those on XDP too.
+        let has_pipeline = self.classifier(TC_PROGRAM)?.fd().is_ok();
+        let ingress = if has_pipeline { TC_PROGRAM } else { FLOOD_PROGRAM };
+        for (gate, program) in [("GATE", ingress), ("GUARD_GATE", GUARD_PROGRAM)] {
+            let target = self.classifier(program)?.fd()?.try_clone()?;
+            self.map::<ProgramArray<_>>(gate)?.set(0, &target, 0)?;
+        }
+        if !network.has_ingress_qdisc(*index)? {
+            tc::qdisc_add_clsact(name)?;
+        }
+        self.add_filter(
+            GATE_PROGRAM,
+            TcAttachType::Ingress,
+            name,
+            &network.ingress_filters(*index)?,
+        )?;
+        if network.qdiscs()?.contains(&(*index, "clsact".into())) {
+            self.add_filter(
+                EXIT_PROGRAM,
+                TcAttachType::Egress,
+                name,
+                &network.egress_filters(*index)?,
+            )
+        } else {
+            warn!(
+                "{name} has an ingress discipline in place of clsact, so nothing keeps this machine from sending on it"
+            );
+            Ok(())
+        }
+    }
+
+    fn add_filter(
         &mut self,
         name: &str,
-        network: &Network,
-        interface: &Interface,
+        way: TcAttachType,
+        interface: &str,
+        present: &[String],
     ) -> Result<()> {
-        let target = self.classifier(name)?.fd()?.try_clone()?;
-        self.map::<ProgramArray<_>>("GATE")?.set(0, &target, 0)?;
-        if network.ingress_filters(interface.index)?.iter().any(|filter| filter == GATE_PROGRAM) {
-            return Ok(());
+        if !present.iter().any(|filter| filter == name) {
+            let program = self.classifier(name)?;
+            let id = program.attach_with_options(
+                interface,
+                way,
+                TcAttachOptions::Netlink(NlOptions::default()),
+            )?;
+            mem::forget(program.take_link(id)?);
         }
-        if !network.has_ingress_qdisc(interface.index)? {
-            tc::qdisc_add_clsact(&interface.name)?;
-        }
-        let gate = self.classifier(GATE_PROGRAM)?;
-        let options = TcAttachOptions::Netlink(NlOptions::default());
-        let id = gate.attach_with_options(&interface.name, TcAttachType::Ingress, options)?;
-        mem::forget(gate.take_link(id)?);
         Ok(())
     }
 }

@@ -1,6 +1,7 @@
 //! The eBPF object: loading it, attaching it, and reaching its maps.
 
 mod attach;
+pub(crate) mod kernel;
 mod pins;
 mod rings;
 mod tables;
@@ -10,13 +11,13 @@ use std::fmt;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
-use arppath_common::{Binding, Counters, Datapath, Instant, Settings};
+use arppath_common::{Binding, Counters, Datapath, Settings};
 use aya::maps::{Map, PerCpuArray};
 use aya::programs::{Program, ProgramError, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, Pod};
-use nix::time::{ClockId, clock_gettime};
 
 pub(crate) use self::attach::{Attachment, Manner, XdpRefused};
+pub use self::kernel::now;
 pub(crate) use self::pins::Pins;
 pub use self::rings::Ring;
 pub use self::tables::Tables;
@@ -28,9 +29,16 @@ const XDP_PROGRAM: &str = "arppath_xdp";
 const FLOOD_PROGRAM: &str = "arppath_flood";
 const TC_PROGRAM: &str = "arppath_tc";
 pub(crate) const GATE_PROGRAM: &str = "arppath_gate";
+const GUARD_PROGRAM: &str = "arppath_guard";
+pub(crate) const EXIT_PROGRAM: &str = "arppath_exit";
+
+const NEEDS: &str = "arppath needs the eBPF of Linux 6.1 or later";
+
+/// Whether this processor may let one read overtake another.
+pub(crate) const REORDERS_READS: bool = !cfg!(any(target_arch = "x86", target_arch = "x86_64"));
 
 /// The maps that outlive a pinned switch's agent. The others hold nothing worth keeping.
-const PINNED_MAPS: [&str; 9] = [
+const PINNED_MAPS: [&str; 10] = [
     "SWITCH",
     "TABLE",
     "RULES",
@@ -40,6 +48,7 @@ const PINNED_MAPS: [&str; 9] = [
     "DATA_RING",
     "DEVICES",
     "GATE",
+    "GUARD_GATE",
 ];
 
 /// Where the data plane attaches.
@@ -57,12 +66,6 @@ impl fmt::Display for Hook {
     }
 }
 
-/// The time on the clock that the data plane reads.
-pub fn now() -> Instant {
-    let time = clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock");
-    Instant::from_nanos(std::time::Duration::from(time).as_nanos() as u64)
-}
-
 #[derive(Clone, Copy)]
 #[repr(transparent)]
 struct CpuCounters(Counters);
@@ -76,15 +79,41 @@ pub struct Dataplane {
     ebpf: Ebpf,
     hook: Hook,
     tables: Tables,
+    /// How many AF_XDP sockets its ports have.
+    sockets: u32,
 }
 
 impl Dataplane {
     /// Loads the programs for `hook`. Maps in the folder `pins` are used, or pinned there if absent.
     pub fn load(hook: Hook, settings: &Settings, debug: bool, pins: Option<&Path>) -> Result<Self> {
+        Self::load_for(REORDERS_READS, hook, settings, debug, pins)
+    }
+
+    /// The same, for a processor that may reorder reads, or for one that does not.
+    pub fn load_for(
+        reorders_reads: bool,
+        hook: Hook,
+        settings: &Settings,
+        debug: bool,
+        pins: Option<&Path>,
+    ) -> Result<Self> {
+        let mut dataplane = Self { hook, ..Self::open(reorders_reads, settings, debug, pins)? };
+        dataplane.load_hook(hook).map(|()| dataplane)
+    }
+
+    /// Makes or finds the maps, and loads no program yet.
+    pub(crate) fn open(
+        reorders_reads: bool,
+        settings: &Settings,
+        debug: bool,
+        pins: Option<&Path>,
+    ) -> Result<Self> {
+        let reorders_reads = u8::from(reorders_reads);
         // The verifier removes the logging when this is 0.
         let log_level = if debug { aya_log::Level::Debug as u8 } else { 0 };
         let mut loader = EbpfLoader::new();
         loader.btf(None).override_global(aya_log::LEVEL, &log_level, true);
+        loader.override_global("ARPPATH_REORDERS_READS", &reorders_reads, true);
         loader.map_max_entries("TABLE", settings.buckets());
         loader.map_max_entries("BINDINGS", Binding::buckets(settings.is_proxy));
         for (folder, name) in
@@ -92,28 +121,37 @@ impl Dataplane {
         {
             loader.map_pin_path(name, folder.join(name));
         }
-        let mut ebpf = loader.load(OBJECT).context("cannot make the eBPF maps")?;
+        let mut ebpf = loader
+            .load(OBJECT)
+            .map_err(|error| anyhow!("cannot make the eBPF maps: {:#}; {NEEDS}", anyhow!(error)))?;
 
         let tables = Tables::map(&mut ebpf, pins)?;
         tables.switch().configure(settings, random_seed()?);
         tables.switch().set_capturing(false);
+        Ok(Self { ebpf, hook: Hook::Tc, tables, sockets: 0 })
+    }
+
+    /// Loads what a port on `hook` needs, unless that has been done. It keeps the verifier busy for a
+    /// good part of a second.
+    pub(crate) fn load_hook(&mut self, hook: Hook) -> Result<()> {
         let names: &[_] = match hook {
-            Hook::Xdp => &[XDP_PROGRAM, FLOOD_PROGRAM, GATE_PROGRAM],
-            Hook::Tc => &[TC_PROGRAM, GATE_PROGRAM],
+            Hook::Xdp => &[XDP_PROGRAM, FLOOD_PROGRAM],
+            Hook::Tc => &[TC_PROGRAM],
         };
-        for name in names {
-            match ebpf.program_mut(name).context("the eBPF object lacks a program")? {
+        for name in names.iter().chain(&[GATE_PROGRAM, GUARD_PROGRAM, EXIT_PROGRAM]) {
+            match self.ebpf.program_mut(name).context("the eBPF object lacks a program")? {
+                program if program.fd().is_ok() => Ok(()),
                 Program::Xdp(program) => program.load(),
                 other => <&mut SchedClassifier>::try_from(other)?.load(),
             }
             .map_err(|error| {
-                anyhow!("the kernel refused the program {name}: {}", last_words(&error))
+                anyhow!("the kernel refused the program {name}: {}; {NEEDS}", last_words(&error))
             })?;
         }
-        Ok(Self { ebpf, hook, tables })
+        Ok(())
     }
 
-    /// The hook that the programs are for.
+    /// The hook that it was [`load`](Self::load)ed for.
     pub fn hook(&self) -> Hook {
         self.hook
     }

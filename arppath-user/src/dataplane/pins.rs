@@ -1,4 +1,4 @@
-//! A pinned switch's folder: `v<format>/<hook>/` holds its maps, and a link for each port.
+//! A pinned switch's folder: `v<format>/` holds its maps, and the links of each port.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -9,33 +9,51 @@ use arppath_common::{PortId, Settings};
 use aya::maps::MapInfo;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
-use super::Hook;
+use super::{Hook, XDP_PROGRAM};
+
+/// Format 1 has one hook, and a folder for it. Its maps are laid out as today's, with zeros in
+/// the bits that it does not know.
+const FOLDERS_OF_V1: [&str; 2] = ["v1/xdp", "v1/tc"];
 
 #[derive(Clone, Debug)]
 pub(crate) struct Pins {
-    /// The folder of this format and hook.
+    root: PathBuf,
+    /// The folder with the maps.
     pub(crate) folder: PathBuf,
 }
 
 impl Pins {
-    /// The hook of the switch that is pinned in `root`, if one is.
-    pub(crate) fn find(root: &Path, name: &str) -> Result<Option<Hook>> {
+    /// Where the switch with this folder is pinned, or would be.
+    pub(crate) fn find(root: &Path, name: &str) -> Result<Self> {
         let current = format!("v{VERSION}");
         for entry in fs::read_dir(root).into_iter().flatten() {
             let found = entry?.file_name();
             ensure!(
-                found == *current,
-                "the pinned state in {} has format {}, and this arppath reads {current}; \
+                found == *current || found == "v1",
+                "the pinned state in {} has format {}, and this arppath reads v1 and {current}; \
                  run the arppath that made it, or discard it with: arppath clean --name {name}",
                 root.display(),
                 found.display()
             );
         }
-        Ok([Hook::Xdp, Hook::Tc].into_iter().find(|&hook| Self::at(root, hook).folder.exists()))
+        let older = FOLDERS_OF_V1.map(|it| root.join(it)).into_iter().find(|it| it.exists());
+        Ok(Self { root: root.into(), folder: older.unwrap_or(root.join(current)) })
     }
 
-    fn at(root: &Path, hook: Hook) -> Self {
-        Self { folder: root.join(format!("v{VERSION}/{hook}")) }
+    /// Gives an older switch's folder today's format. No older agent can adopt it afterwards.
+    pub(crate) fn migrate(&mut self) -> Result<()> {
+        let current = self.root.join(format!("v{VERSION}"));
+        fs::rename(&self.folder, &current)
+            .with_context(|| format!("cannot make {}", current.display()))?;
+        self.folder = current;
+        // There is none, as a rule.
+        let _ = fs::remove_dir(self.root.join("v1"));
+        Ok(())
+    }
+
+    /// The hook of a port that an earlier agent left.
+    pub(crate) fn hook_of(&self, port: PortId) -> Hook {
+        if self.link(port, XDP_PROGRAM).exists() { Hook::Xdp } else { Hook::Tc }
     }
 
     /// Fails unless `root` is on a BPF filesystem, or would be if it existed.
@@ -51,18 +69,17 @@ impl Pins {
     }
 
     /// Makes the folder, or checks that what is in it can be used with `settings`.
-    pub(crate) fn open(root: &Path, hook: Hook, settings: &Settings) -> Result<Self> {
-        let pins = Self::at(root, hook);
-        fs::create_dir_all(&pins.folder)
-            .with_context(|| format!("cannot make {}", pins.folder.display()))?;
+    pub(crate) fn open(&self, settings: &Settings) -> Result<()> {
+        fs::create_dir_all(&self.folder)
+            .with_context(|| format!("cannot make {}", self.folder.display()))?;
         ensure!(
-            MapInfo::from_pin(pins.folder.join("TABLE"))
+            MapInfo::from_pin(self.folder.join("TABLE"))
                 .map_or(true, |table| table.max_entries() == settings.buckets()),
             "the pinned table has another size than {}; give the --table-size that it was made with, \
              or discard it with `arppath clean`",
             settings.table_size
         );
-        Ok(pins)
+        Ok(())
     }
 
     pub(super) fn link(&self, port: PortId, program: &str) -> PathBuf {

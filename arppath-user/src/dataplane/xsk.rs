@@ -8,10 +8,7 @@ use anyhow::{Context, Result};
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
-/// The frames of all sockets together, as long as each gets at least `FEWEST_FRAMES`.
-const ALL_FRAMES: usize = 1024;
-const FEWEST_FRAMES: usize = 32;
-const MOST_FRAMES: usize = 256;
+const FRAMES: u32 = 128;
 const FRAME_SIZE: u32 = 2048;
 
 /// The kernel lets go of a closed socket's queue a little later.
@@ -26,13 +23,10 @@ pub(crate) struct XskSocket {
 }
 
 impl XskSocket {
-    /// Opens one of about `sockets` sockets.
-    pub(super) fn open(interface: &str, queue: u32, sockets: usize) -> Result<Self> {
-        let frames =
-            (ALL_FRAMES / sockets.next_power_of_two()).clamp(FEWEST_FRAMES, MOST_FRAMES) as u32;
+    pub(super) fn open(interface: &str, queue: u32) -> Result<Self> {
         let started = Instant::now();
         loop {
-            let opened = Self::bind(interface, queue, frames);
+            let opened = Self::bind(interface, queue);
             let cause =
                 opened.as_ref().err().and_then(|error| error.source()?.downcast_ref::<io::Error>());
             if cause.is_none_or(|cause| cause.kind() != io::ErrorKind::ResourceBusy)
@@ -46,14 +40,14 @@ impl XskSocket {
         }
     }
 
-    fn bind(interface: &str, queue: u32, frames: u32) -> Result<Self> {
-        let (ring, token) = (QueueSize::new(frames)?, QueueSize::new(1)?);
+    fn bind(interface: &str, queue: u32) -> Result<Self> {
+        let (ring, token) = (QueueSize::new(FRAMES)?, QueueSize::new(1)?);
         let memory = UmemConfig::builder()
             .frame_size(FrameSize::new(FRAME_SIZE)?)
             .fill_queue_size(ring)
             .comp_queue_size(token)
             .build()?;
-        let (umem, frames) = Umem::new(memory, frames.try_into()?, false)
+        let (umem, frames) = Umem::new(memory, FRAMES.try_into()?, false)
             .context("cannot lock its memory; raise `ulimit -l` or grant CAP_IPC_LOCK")?;
         let config = SocketConfig::builder()
             .rx_queue_size(ring)
@@ -69,6 +63,11 @@ impl XskSocket {
         // SAFETY: the frames are this memory's, and nothing else has them.
         unsafe { fill.produce(&frames) };
         Ok(Self { receive, fill, umem, _unused: (send, completion) })
+    }
+
+    /// How many frames it has had no room for.
+    pub(crate) fn lost(&self) -> u64 {
+        self.receive.fd().xdp_statistics().map_or(0, |it| it.rx_dropped() + it.rx_ring_full())
     }
 
     pub(crate) fn pop(&mut self) -> Option<Vec<u8>> {

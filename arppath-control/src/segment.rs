@@ -1,0 +1,89 @@
+//! Telling a cable from a hub, or from an ordinary switch that passes Hellos on.
+//!
+//! A link between two switches must have nothing else on it. Once a port shows a third party, all
+//! the switches there stop pairing, and treat the segment as they do any ordinary switch.
+
+use std::mem;
+use std::time::Duration;
+
+use arppath_common::{Entry, Instant, Key, PortId, Route};
+
+use crate::wire::{Envelope, SwitchId};
+
+/// Hellos this far apart say nothing about one another. It outlasts three of a quiet port's.
+const MEMORY: Duration = Duration::from_secs(4);
+
+/// The last Hello from one port of one switch.
+#[derive(Clone, Copy, Debug)]
+struct Voice {
+    sender: (SwitchId, PortId),
+    counter: u64,
+    heard_at: Instant,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Segment {
+    is_shared: bool,
+    /// The last two that differ, the later first.
+    voices: [Option<Voice>; 2],
+    /// The source that our last Hello named, and its route at that time.
+    named: Option<(Key, Route)>,
+    /// A source that the neighbour learned from this link, as did we.
+    mutual: Option<Key>,
+    /// The arguments of the last call to `hears_data`.
+    last_data: Option<(Instant, Instant)>,
+}
+
+impl Segment {
+    pub(crate) fn is_shared(&self) -> bool {
+        self.is_shared
+    }
+
+    pub(crate) fn share(&mut self) {
+        self.is_shared = true;
+    }
+
+    /// Notes a Hello, and says whether two switches are taking turns. One that has restarted
+    /// under a new id does not count, since the old id is not heard again.
+    pub(crate) fn hears_two(&mut self, envelope: &Envelope, now: Instant) -> bool {
+        let (sender, counter) = ((envelope.sender, envelope.port), envelope.counter);
+        let [last, other] = self.voices;
+        let is_back = other.is_some_and(|it| {
+            it.sender == sender && it.counter < counter && now - it.heard_at < MEMORY
+        });
+        let earlier = if last.is_some_and(|it| it.sender == sender) { other } else { last };
+        self.voices = [Some(Voice { sender, counter, heard_at: now }), earlier];
+        is_back
+    }
+
+    /// Notes a Hello from a port of this same switch that has been `blocked` since then. Says whether
+    /// data has come since its last, which that port cannot have sent.
+    pub(crate) fn hears_data(&mut self, blocked: Option<Instant>, data_at: Instant) -> bool {
+        let last = mem::replace(&mut self.last_data, blocked.map(|since| (since, data_at)));
+        last.is_some_and(|(since, earlier)| Some(since) == blocked && earlier != data_at)
+    }
+
+    /// With no other switch left, the next one may be on a cable.
+    pub(crate) fn expire(&mut self, interval: Duration, now: Instant) {
+        if self.voices[0].is_none_or(|last| now - last.heard_at > MEMORY.max(4 * interval)) {
+            *self = Self::default();
+        }
+    }
+
+    /// The two sources for a Hello: the newest from this link, and any that is mutual.
+    pub(crate) fn sources(&mut self, newest: Option<(Key, Entry)>) -> [Option<Key>; 2] {
+        self.named = newest.map(|(key, entry)| (key, entry.route));
+        [newest.map(|(key, _)| key), self.mutual.take()]
+    }
+
+    /// The neighbour has named a source that we too learned from this link.
+    pub(crate) fn agree(&mut self, source: Key) {
+        self.mutual = Some(source);
+    }
+
+    /// Whether the neighbour's answer shows a host on the link: each switch pointed at the other at
+    /// one instant, which learning never makes them do.
+    pub(crate) fn hides_host(&mut self, mutual: Key, route: Route) -> bool {
+        mem::take(&mut self.named) == Some((mutual, route))
+    }
+}

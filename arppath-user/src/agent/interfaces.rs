@@ -1,0 +1,251 @@
+//! The interfaces behind the ports: taking them, and giving them back as they were.
+
+use std::collections::BTreeMap;
+use std::thread;
+
+use anyhow::{Context, Result, bail};
+use arppath_common::{Datapath, Instant, PortId, Reach};
+use arppath_net::{Interface, Network};
+use tracing::{info, warn};
+
+use super::hooks::Device;
+use super::{local, prepare};
+use crate::config::{Config, HookChoice, Origin, PortSpec};
+use crate::dataplane::{self, Attachment, Dataplane, Hook, Manner, Pins, XdpRefused};
+use crate::instance;
+use crate::journal::{Change, Journal, Record};
+
+/// A port whose interface is there.
+pub(super) struct OpenPort {
+    pub(super) interface: Interface,
+    pub(super) hook: Hook,
+    pub(super) attachment: Attachment,
+    /// When `interface.has_carrier` was last learned.
+    pub(super) carrier_at: Instant,
+}
+
+pub(super) struct PortSet {
+    /// Its `ports` are those that the switch has now, open or not.
+    pub(super) config: Config,
+    pub(super) open: BTreeMap<PortId, OpenPort>,
+    pub(super) dataplane: Dataplane,
+    pub(super) network: Network,
+    pub(super) journal: Journal,
+    pub(super) pins: Option<Pins>,
+}
+
+impl PortSet {
+    pub(super) fn spec(&self, port: PortId) -> &PortSpec {
+        self.config.ports.get(port).expect("callers check the port")
+    }
+
+    pub(super) fn number(&self, port: PortId) -> u16 {
+        self.config.ports.number(port)
+    }
+
+    /// The interface that a port should have, if it exists.
+    pub(super) fn find(&self, port: PortId) -> Result<Option<Interface>> {
+        let spec = self.spec(port);
+        if spec.origin != Origin::Local {
+            return Ok(self.network.find(&spec.interface)?);
+        }
+        let record = self.journal.of_port(port).filter(|it| it.local() == Some(&spec.interface));
+        record.map_or(Ok(None), |record| record.interface(&self.network))
+    }
+
+    /// Whether an earlier agent left `port` forwarding on this interface.
+    pub(super) fn is_adopted(&self, port: PortId, interface: &Interface) -> bool {
+        self.journal.of_port(port).is_some_and(|it| it.is_of(&self.network, interface))
+    }
+
+    fn choice(&self, spec: &PortSpec) -> HookChoice {
+        if spec.origin == Origin::Local {
+            HookChoice::Tc
+        } else {
+            spec.hook.unwrap_or(self.config.hook)
+        }
+    }
+
+    /// The hook to try a port on, and why.
+    pub(super) fn plan_hook(&self, port: PortId, interface: &Interface) -> Result<(Hook, String)> {
+        let choice = self.choice(self.spec(port));
+        let (hook, why) = Device::of(&self.network, interface)?.choose(choice);
+        let pins = self.pins.as_ref().filter(|_| self.is_adopted(port, interface));
+        match pins.map(|pins| pins.hook_of(port)) {
+            Some(pinned) if pinned != hook && choice != HookChoice::Auto => bail!(
+                "{} is pinned on {pinned}; leave out --hook, or remove the switch with: arppath clean --name {}",
+                interface.name,
+                self.config.name
+            ),
+            Some(pinned) => Ok((pinned, "the pinned port is on it".into())),
+            None if self.spec(port).origin == Origin::Local => {
+                Ok((hook, "it is the local port".into()))
+            }
+            None => Ok((hook, why)),
+        }
+    }
+
+    /// The hook that a port is on, or is likely to be on when its interface comes.
+    pub(super) fn hook_of(&self, port: PortId) -> Hook {
+        let asked =
+            || if self.choice(self.spec(port)) == HookChoice::Xdp { Hook::Xdp } else { Hook::Tc };
+        self.open.get(&port).map_or_else(asked, |open| open.hook)
+    }
+
+    /// Attaches the programs, and makes the interface fit to be a port. After an error, the caller
+    /// gives it back.
+    pub(super) fn take(&mut self, port: PortId, interface: &Interface) -> Result<()> {
+        let (mut hook, mut why) = self.plan_hook(port, interface)?;
+        let may_fall_back =
+            self.choice(self.spec(port)) == HookChoice::Auto && !self.is_adopted(port, interface);
+        if let Err(error) = self.take_on(port, interface, hook, may_fall_back) {
+            let refusal = error.downcast::<XdpRefused>()?;
+            if !may_fall_back {
+                bail!("{refusal}; use --hook tc");
+            }
+            self.give_back(port)?;
+            (hook, why) = (Hook::Tc, refusal.0);
+            self.take_on(port, interface, hook, false)?;
+        }
+        info!("port {}: using the {hook} hook, because {why}", self.number(port));
+        Ok(())
+    }
+
+    fn take_on(
+        &mut self,
+        port: PortId,
+        interface: &Interface,
+        hook: Hook,
+        is_choosy: bool,
+    ) -> Result<()> {
+        if !self.is_adopted(port, interface) {
+            self.claim(port, interface, hook, None)?;
+        }
+        let record = self.journal.of_port(port).context("the journal lacks a port")?.clone();
+        let shared = self.dataplane.tables().switch().port(port);
+        if hook == Hook::Tc {
+            shared.set_reach(Reach::ViaTc);
+        }
+        shared.mtu.set(interface.mtu.into());
+        let manner = Manner { pins: self.pins.as_ref(), clsact: record.has_clsact(), hook };
+        let attachment = self.dataplane.attach(port, &self.network, interface, &manner)?;
+        let open = OpenPort {
+            interface: interface.clone(),
+            hook,
+            attachment,
+            carrier_at: dataplane::now(),
+        };
+        self.open.insert(port, open);
+        record.set_open(&self.network, interface, true)?;
+
+        if hook == Hook::Xdp {
+            let device = Device::of(&self.network, interface)?;
+            let refusal = (device.reach() == Reach::Refused)
+                .then(|| format!("{} takes no frames from XDP", interface.name));
+            match refusal.or(device.caveat()) {
+                Some(why) if is_choosy => return Err(XdpRefused(why).into()),
+                _ => device.caveat().into_iter().for_each(|why| warn!("{why}; use --hook tc")),
+            }
+            self.dataplane.tables().switch().port(port).set_reach(Reach::Redirect);
+            self.update_reach(port)?;
+        }
+        Ok(())
+    }
+
+    /// Writes the interface into the journal, and makes the changes that come before attaching.
+    fn claim(
+        &mut self,
+        port: PortId,
+        interface: &Interface,
+        hook: Hook,
+        local: Option<&str>,
+    ) -> Result<()> {
+        let (network, spec, lock) = (&self.network, self.spec(port), instance::lock_interfaces()?);
+        let interface = &prepare::check_free(network, interface)?;
+        if let Some(own_use) = prepare::own_use(network, interface)? {
+            warn!(
+                "{own_use}, which stops working on a port; the machine needs --local instead, and `arppath doctor {}` says how",
+                interface.name
+            );
+        }
+        let changes = prepare::port_changes(network, interface, hook, self.config.ports.len())?;
+        let changes =
+            local.map(|name| Change::Local(name.into())).into_iter().chain(changes).collect();
+        let mut record = Record::new(port.get(), network, interface, changes);
+        record.is_matched = spec.origin == Origin::Matched;
+        record.added = (spec.origin == Origin::Added).then(|| spec.clone());
+        let record = self.journal.add(record)?;
+        drop(lock);
+        record.prepare(network, interface)?;
+        if hook == Hook::Xdp {
+            let mend = self.config.prepare_peers.then_some(&mut self.journal);
+            prepare::peer_for_xdp(network, port, interface, mend)?;
+        }
+        Ok(())
+    }
+
+    /// Makes the local interface, and gives its other end.
+    pub(super) fn make_local(&mut self, port: PortId) -> Result<Interface> {
+        let spec = self.spec(port).clone();
+        let is_named = |&(&port, _): &(&PortId, _)| self.spec(port).origin != Origin::Matched;
+        let ports: Vec<_> =
+            self.open.iter().filter(is_named).map(|(_, open)| open.interface.clone()).collect();
+        let interface = local::create(&self.network, &spec, &ports)?;
+        self.claim(port, &interface, Hook::Tc, Some(&spec.interface))
+            .inspect_err(|_| drop(self.network.delete(interface.index)))?;
+        Ok(interface)
+    }
+
+    /// Tells the data plane how frames get from XDP to a port that is on XDP too.
+    pub(super) fn update_reach(&mut self, port: PortId) -> Result<()> {
+        let Some(open) = self.open.get(&port).filter(|open| open.hook == Hook::Xdp) else {
+            return Ok(());
+        };
+        let (switch, interface) = (self.dataplane.tables().switch(), &open.interface);
+        let reach = match Device::of(&self.network, interface)?.reach() {
+            // An older kernel does not say, but the peer does.
+            Reach::ViaTc
+                if interface.is_veth()
+                    && prepare::unfit_peer(&self.network, interface)?.is_none() =>
+            {
+                Reach::Redirect
+            }
+            reach => reach,
+        };
+        if reach == Reach::Refused && switch.port(port).reach() != reach {
+            let name = &interface.name;
+            let mend = if interface.is_veth() { "prepare its peer, or " } else { "" };
+            warn!(
+                "{name} takes no frames from XDP, so they are dropped as send_failed; {mend}use {name}:hook=tc"
+            );
+        }
+        switch.port(port).set_reach(reach);
+        switch.note_change();
+        Ok(())
+    }
+
+    /// Shuts an interface that the switch opened, while the programs still keep its frames out.
+    fn shut(&self, port: PortId, open: &OpenPort) {
+        // This fails if the interface has gone. If it fails otherwise, so does the undoing that follows.
+        let _ =
+            self.journal.of_port(port).map(|it| it.set_open(&self.network, &open.interface, false));
+    }
+
+    pub(super) fn give_back(&mut self, port: PortId) -> Result<()> {
+        let open = self.open.remove(&port).inspect(|open| self.shut(port, open));
+        self.dataplane.detach(port, open.map(|open| open.attachment), self.pins.as_ref());
+        self.journal.undo(|record| record.port == port.get())
+    }
+
+    pub(super) fn give_all_back(&mut self) -> Result<()> {
+        self.open.iter().for_each(|(&port, open)| self.shut(port, open));
+        // Each detach waits for the kernel, and the waits can overlap.
+        let open = std::mem::take(&mut self.open);
+        // If a thread cannot start, its port is dropped here.
+        thread::scope(|scope| {
+            open.into_values()
+                .for_each(|port| _ = thread::Builder::new().spawn_scoped(scope, || drop(port)))
+        });
+        self.journal.discard()
+    }
+}
