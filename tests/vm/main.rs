@@ -1,125 +1,67 @@
-//! The switch on Linux 6.1, between multi-queue virtio-net NICs. Run `cargo xtask test --vm`.
-//!
-//! ```text
-//! h1 -- the switch in the guest == two cables == a switch out here -- h2
-//! ```
+//! What takes a whole machine: Linux 6.1, virtio-net NICs, a bond, systemd, and guests on taps.
+//! Run `cargo xtask test --vm`.
 
 #[path = "../support/mod.rs"]
 mod support;
 
-use std::io::{BufRead, BufReader, Lines, Write};
-use std::path::Path;
-use std::process::{Child, ChildStdout, Command, Stdio};
+mod guest;
+
 use std::time::Duration;
 
-use arppath_lab::die_with_parent;
-use serde_json::Value;
+use arppath_lab::Stream;
+use arppath_net::Netns;
 
+use crate::guest::{Guest, IP, QUEUES};
 use crate::support::*;
 
-const QUEUES: usize = 4;
-
-/// Its shell, on the serial port.
-struct Guest {
-    qemu: Child,
-    lines: Lines<BufReader<ChildStdout>>,
+/// Makes a tap the interface of host hN, with the address 10.0.0.N.
+fn host_on(tap: &str, number: u8) -> Netns {
+    sh(&format!(
+        "ip netns add h{number}; ip link set {tap} netns h{number}
+         ip -n h{number} address add 10.0.0.{number}/8 dev {tap}; ip -n h{number} link set {tap} up"
+    ));
+    Netns::named(&format!("h{number}")).unwrap()
 }
 
-impl Guest {
-    fn boot(taps: &[&str]) -> Self {
-        let kernel = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("vm-kernel");
-        assert!(
-            kernel.exists(),
-            "{} is missing; `cargo xtask test --vm` fetches it",
-            kernel.display()
-        );
-        run(Command::new("sh")
-            .args(["-ec", include_str!("initramfs.sh"), "sh", ARPPATH])
-            .arg(&kernel));
-        let machine = "600 qemu-system-x86_64 -accel tcg -cpu max -smp 2 -m 1024 -nodefaults -display none -serial stdio -no-reboot";
-        let mut command =
-            words("timeout", &format!("{machine} -kernel /run/vmlinuz -initrd /run/initrd"));
-        command.args(["-append", "console=ttyS0 loglevel=1 panic=-1"]);
-        for tap in taps {
-            command.args([
-                "-netdev",
-                &format!("tap,id={tap},ifname={tap},queues={QUEUES},script=no,downscript=no"),
-            ]);
-            command.args([
-                "-device",
-                &format!("virtio-net-pci,netdev={tap},mq=on,vectors={}", 2 * QUEUES + 2),
-            ]);
-        }
-        let mut qemu =
-            die_with_parent(command.stdin(Stdio::piped()).stdout(Stdio::piped())).spawn().unwrap();
-        let mut guest = Self { lines: BufReader::new(qemu.stdout.take().unwrap()).lines(), qemu };
-        guest.output();
-        guest
-    }
-
-    #[track_caller]
-    fn output(&mut self) -> String {
-        let mut output = String::new();
-        for line in self.lines.by_ref().map_while(Result::ok) {
-            if let Some((_, status)) = line.split_once("@status ") {
-                assert_eq!(status.trim(), "0", "{output}");
-                return output;
-            }
-            output += &(line + "\n");
-        }
-        panic!("the guest has ended:\n{output}");
-    }
-
-    #[track_caller]
-    fn sh(&mut self, script: &str) -> String {
-        writeln!(self.qemu.stdin.as_ref().unwrap(), "{script}").unwrap();
-        self.output()
-    }
-
-    fn show(&mut self, what: &str) -> Value {
-        serde_json::from_str(&self.sh(&format!("arppath show {what} --json"))).unwrap()
-    }
-
-    fn start_switch(&mut self, hook: Hook) {
-        let flags = "--pin --hello-interval 1s -i eth0 -i eth1 -i eth2";
-        let said = self.sh(&format!("arppath run --hook {hook} {flags} >/run/out 2>&1 & until grep -E 'ready|error' /run/out; do sleep 1; done"));
-        assert!(said.contains("ready"), "{said}");
-    }
+fn talk(from: &Netns, to: &Netns, address: &str) {
+    let address = address.parse().unwrap();
+    eventually("the hosts talk", || ping(from, address, Duration::from_secs(1)).is_some());
+    // Enough flows to land on every queue.
+    (0..16).for_each(|_| assert_eq!(transfer(tcp_pair(from, to, address), |sent| sent < 4), 4));
 }
 
-impl Drop for Guest {
-    fn drop(&mut self) {
-        let _ = self.qemu.stdin.as_ref().map(|mut input| writeln!(input, "poweroff -f"));
-        let _ = self.qemu.wait();
-    }
+fn column(guest: &mut Guest, key: &str) -> Vec<String> {
+    guest
+        .show("ports")
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|port| port[key].as_str().unwrap().into())
+        .collect()
 }
 
+/// ```text
+/// h1 -- the switch in the guest == two cables == a switch out here -- h2
+/// ```
 fn the_guest_forwards(hook: Hook) {
     sandbox();
     let mut guest = Guest::boot(&["t0", "t1", "t2"]);
     assert!(guest.sh("uname -r").starts_with("6.1."));
-    sh("ip netns add h1; ip netns add h2; ip link set t0 netns h1; ip link add p3 type veth peer name eth0 netns h2
-        ip -n h1 address add 10.0.0.1/8 dev t0; ip -n h1 link set t0 up
-        ip -n h2 address add 10.0.0.2/8 dev eth0; ip -n h2 link set eth0 up");
-    let [h1, h2] = ["h1", "h2"].map(|name| arppath_net::Netns::named(name).unwrap());
+    sh("ip link add p3 type veth peer name eth0");
+    let (h1, h2, flags) =
+        (host_on("t0", 1), host_on("eth0", 2), format!("--hook {hook} -i eth0 -i eth1 -i eth2"));
     let _outside = Agent::start("--hook tc --hello-interval 1s -i t1 -i t2 -i p3");
     println!("{}", guest.sh("arppath doctor eth0 eth1 eth2"));
-    guest.start_switch(hook);
+    guest.start_switch(&flags);
     eventually("both cables are in use", || guest.show("neighbors").as_array().unwrap().len() == 2);
-    assert!(
-        guest.show("ports").as_array().unwrap().iter().all(|port| port["hook"] == hook.to_string())
-    );
+    assert!(column(&mut guest, "hook").iter().all(|it| *it == hook.to_string()));
     // With a socket on each queue, every Hello has come through one.
     let sockets: usize =
         guest.sh("awk '$1 == \"XDP\" { print $3 }' /proc/net/protocols").trim().parse().unwrap();
     assert_eq!(sockets >= 3 * QUEUES, hook == Hook::Xdp, "{sockets} AF_XDP sockets");
 
     let address = "10.0.0.2".parse().unwrap();
-    let talk = || {
-        eventually("h1 reaches h2", || ping(&h1, address, Duration::from_secs(1)).is_some());
-        // Enough flows to land on every queue.
-        (0..16).for_each(|_| assert_eq!(transfer(tcp_pair(&h1, &h2, address), |sent| sent < 4), 4));
-    };
+    let talk = || talk(&h1, &h2, "10.0.0.2");
     talk();
     let frame = frames::tagged(&frames::arp_request(frames::mac(1)), 0x8100, 0xa007);
     let receiver = Tap::open(&h2, "eth0");
@@ -131,7 +73,7 @@ fn the_guest_forwards(hook: Hook) {
     }
     guest.sh("kill -9 $!; wait");
     talk();
-    guest.start_switch(hook);
+    guest.start_switch(&flags);
     guest.sh("arppath rule add deny icmp");
     assert_eq!(ping(&h1, address, Duration::from_secs(1)), None);
     eventually("the rule has counted", || guest.show("counters")["drops"]["rule"] != 0);
@@ -145,4 +87,105 @@ fn xdp() {
 #[test]
 fn tc() {
     the_guest_forwards(Hook::Tc);
+}
+
+#[test]
+fn one_switch_has_nics_on_xdp_and_a_veth_and_a_bond_on_tc() {
+    sandbox();
+    let mut guest = Guest::boot(&["t0", "t1", "t2", "t3"]);
+    let [h1, h2, h3] = [("t0", 1), ("t1", 2), ("t2", 3)].map(|(tap, number)| host_on(tap, number));
+    sh("ip link set t3 up");
+    for line in [
+        "netns add inside",
+        "link add veth0 type veth peer name eth0 netns inside",
+        "-n inside address add 10.0.0.9/8 dev eth0",
+        "-n inside link set eth0 up",
+        "link add trunk type bond mode active-backup miimon 100",
+        "link set eth2 master trunk",
+        "link set eth3 master trunk",
+    ] {
+        guest.sh(&format!("{IP} {line}"));
+    }
+    guest.start_switch("-i eth0 -i eth1 -i veth0 -i trunk:hook=xdp --local lan0");
+    assert_eq!(column(&mut guest, "hook"), ["xdp", "xdp", "tc", "tc", "tc"]);
+    guest.sh(&format!("{IP} address add 10.0.0.100/8 dev lan0"));
+
+    talk(&h1, &h2, "10.0.0.2");
+    talk(&h1, &h3, "10.0.0.3");
+    talk(&h3, &h1, "10.0.0.1");
+    for (host, address) in [(&h1, "10.0.0.1"), (&h3, "10.0.0.3")] {
+        guest.sends_to(&format!("{IP} netns exec inside"), host, address);
+        guest.sends_to("", host, address);
+    }
+    // A gateway that never sends from the address that it is sent to.
+    let (sender, receivers) = (Tap::open(&h1, "t0"), [Tap::open(&h2, "t1"), Tap::open(&h3, "t2")]);
+    for number in 0..100 {
+        sender.send(&frames::numbered(frames::mac(7), frames::mac(1), number));
+        receivers.iter().for_each(|it| assert_eq!(it.expect_numbers(1), [number]));
+    }
+    assert!(guest.show("counters")["repair"]["carried"].as_u64() < Some(50));
+}
+
+#[test]
+fn guests_on_taps_get_a_lease_from_the_machine_and_run_tcp_across_a_ring() {
+    sandbox();
+    let fabric = Fabric::bare("lab", Hook::Tc, "ring:4");
+    let _others = fabric.start_all("", |name| name != "s1");
+    let _switch = fabric.start("s1", "-i tap* --local lan0");
+    let machine = fabric.netns("s1");
+    fabric.sh("s1", "ip address add 10.0.0.100/8 dev lan0");
+    let _server = dhcp_server(&machine, "lan0");
+
+    let mut guest = Guest::boot_with(&machine, &["tap0"], None);
+    let said = guest.sh("ip link set eth0 up; udhcpc -i eth0 -f -q -n -t 20 -s /bin/true 2>&1");
+    assert!(said.contains("lease of 10.0.9.9 obtained from 10.0.0.100"), "{said}");
+    guest.sh("ip address add 10.0.9.9/8 dev eth0");
+    assert!(fabric.sh("s1", "ethtool -k tap0").contains("tx-tcp-segmentation: on"));
+    guest.sends_to("", &fabric.netns("h3"), "10.0.0.3");
+
+    let mut second = Guest::boot_with(&machine, &["tap1"], None);
+    second.sh("ip link set eth0 up; ip address add 10.0.9.10/8 dev eth0; (nc -l -p 5000 -e sh -c 'head -c 4000000 | md5sum' &)");
+    let sums = guest
+        .sh("md5sum </run/sent; until nc 10.0.9.10 5000 </run/sent 2>/dev/null; do sleep 1; done");
+    assert!(
+        matches!(sums.lines().collect::<Vec<_>>()[..], [sent, received] if sent == received),
+        "{sums}"
+    );
+    drop((guest, second));
+    eventually("the taps have left", || !arppath("show ports --name s1").contains("tap"));
+}
+
+#[test]
+fn systemd_boots_it_with_a_nic_missing_and_restarts_it_under_traffic() {
+    sandbox();
+    let config = "local = 'lan0'\nport = [{ interface = 'eth0' }, { interface = 'eth1' }, { interface = 'eth2' }]";
+    let mut guest = Guest::boot_with(&Netns::current().unwrap(), &["t0", "t1"], Some(config));
+    let [h1, h2] = [("t0", 1), ("t1", 2)].map(|(tap, number)| host_on(tap, number));
+    assert_eq!(guest.sh("cat /proc/1/comm").trim(), "systemd");
+    let main_pid = "$(systemctl show --property MainPID --value arppath@lan)";
+    let await_active = |guest: &mut Guest| {
+        eventually("the unit is active", || {
+            guest.sh("systemctl is-active arppath@lan | cat").trim() == "active"
+        })
+    };
+    await_active(&mut guest);
+    // CAP_NET_ADMIN, CAP_NET_RAW, CAP_PERFMON and CAP_BPF.
+    assert!(guest.sh(&format!("grep CapEff /proc/{main_pid}/status")).contains("000000c000003000"));
+    talk(&h1, &h2, "10.0.0.2");
+    assert_eq!(column(&mut guest, "state"), ["edge", "edge", "absent", "edge"]);
+    guest.sh(&format!("{IP} address add 10.0.0.100/8 dev lan0"));
+
+    let stream =
+        Stream::new(&h1, &h2, "10.0.0.2".parse().unwrap(), Duration::from_millis(5)).unwrap();
+    let restart = || {
+        guest.sh("systemctl restart arppath@lan");
+        let killed = guest.sh(&format!("echo {main_pid}; kill -9 {main_pid}"));
+        eventually("systemd starts another", || {
+            !["0", killed.trim()].contains(&guest.sh(&format!("echo {main_pid}")).trim())
+        });
+        await_active(&mut guest);
+    };
+    let (delivery, ()) = stream.across(restart).unwrap();
+    assert_eq!((delivery.lost(), delivery.duplicated), (0, 0), "of {}", delivery.sent());
+    guest.sends_to("", &h1, "10.0.0.1");
 }

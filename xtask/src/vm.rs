@@ -8,7 +8,8 @@ use anyhow::{Context, Result, ensure};
 use crate::setup::{self, Package};
 use crate::shell::{Run, as_root, cargo_with_root, scratch};
 
-const TOOLS: &[Package] = &[("busybox", ""), ("cpio", ""), ("kmod", ""), ("qemu-system-x86", "")];
+const TOOLS: &[Package] =
+    &[("busybox", ""), ("cpio", ""), ("kmod", ""), ("qemu-system-x86", ""), ("systemd", "")];
 const KERNEL: &str = "linux-image-amd64";
 
 pub(crate) fn test(args: &[String]) -> Result<()> {
@@ -16,7 +17,7 @@ pub(crate) fn test(args: &[String]) -> Result<()> {
         setup::is_debian_12() && cfg!(target_arch = "x86_64"),
         "the test in a virtual machine needs Debian 12 on x86-64, for its kernel"
     );
-    setup::packages(&[setup::BUILD, &[setup::IPROUTE], TOOLS])?;
+    setup::packages(&[setup::BUILD, &[setup::IPROUTE, setup::ETHTOOL, setup::DNSMASQ], TOOLS])?;
     let (folder, draft) = (scratch("vm-kernel"), scratch("vm-kernel.draft"));
     if !folder.exists() {
         eprintln!("xtask: fetching Debian's kernel into {}", folder.display());
