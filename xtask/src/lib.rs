@@ -10,6 +10,7 @@ mod package;
 mod python;
 mod setup;
 mod shell;
+mod upgrade;
 mod vm;
 mod web;
 
@@ -33,6 +34,9 @@ enum Task {
         /// Instead, test on Linux 6.1 and virtio-net NICs, under QEMU
         #[arg(long)]
         vm: bool,
+        /// Instead, test beside each released build, and in its place
+        #[arg(long, conflicts_with = "vm")]
+        upgrade: bool,
         /// Passed to the test harness, such as a part of a test's name
         #[arg(allow_hyphen_values = true)]
         args: Vec<String>,
@@ -92,7 +96,8 @@ pub fn run() -> Result<()> {
         Task::Ns3 { .. } => ns3::build(&[]).map(|folder| println!("{}", folder.display())),
         Task::Experiment { args } => ns3::experiment(&args),
         Task::Package => package::run(),
-        Task::Test { vm: true, args } => vm::test(&args),
+        Task::Test { vm: true, args, .. } => vm::test(&args),
+        Task::Test { upgrade: true, args, .. } => upgrade::test(&args),
         Task::Test { args, .. } => {
             setup::packages(&[setup::BUILD, setup::DEMO, setup::PEERS, setup::TEST])?;
             let objects = ebpf::build()?;
@@ -110,7 +115,7 @@ pub fn run() -> Result<()> {
         Task::Lint => lint::run(),
         Task::Ebpf => ebpf::install(),
         Task::Bench { args } => {
-            setup::packages(&[setup::BUILD, setup::DEMO, setup::PEERS])?;
+            setup::packages(&[setup::BUILD, setup::DEMO, setup::PEERS, &[setup::ETHTOOL]])?;
             let objects = ebpf::build()?;
             cargo_with_root("bench")?
                 .args(["--bench", "switches", "--", "--cable"])

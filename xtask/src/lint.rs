@@ -22,7 +22,9 @@ pub(crate) fn run() -> Result<()> {
         cargo("fmt").args(["--check", "--manifest-path", outsider]).run()?;
     }
     cargo("clippy").args(["--manifest-path", FUZZ, "--", "--deny", "warnings"]).run()?;
-    cargo("clippy").args(["--workspace", "--all-targets", "--", "--deny", "warnings"]).run()?;
+    // `--all-targets` leaves out the suites that `cargo test` does not run.
+    let targets = ["--workspace", "--all-targets", "--test", "vm", "--test", "upgrade"];
+    cargo("clippy").args(targets).args(["--", "--deny", "warnings"]).run()?;
     ebpf::clippy()?;
     python()?;
     web::lint()?;
