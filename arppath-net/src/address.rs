@@ -35,22 +35,21 @@ fn ip_of(address: &RouteAddress) -> Option<IpAddr> {
 }
 
 impl Network {
-    /// An interface's addresses, but for the IPv6 link-local one that each interface gets.
-    pub fn addresses(&self, index: u32) -> io::Result<Vec<Address>> {
+    /// Each address with the index of its interface, but for the IPv6 link-local ones that all get.
+    pub fn addresses(&self) -> io::Result<Vec<(u32, Address)>> {
         let address = |reply| {
             let Message::NewAddress(AddressMessage { header, attributes, .. }) = reply else {
                 return None;
             };
-            // On a point-to-point link the first of these is the peer's.
-            let ips = attributes.into_iter().filter_map(|it| match it {
-                AddressAttribute::Address(ip) | AddressAttribute::Local(ip) => Some(ip),
-                _ => None,
+            // Where there are both, `Address` is the peer's.
+            let ip = attributes.into_iter().fold(None, |found, it| match it {
+                AddressAttribute::Local(ip) => Some(ip),
+                AddressAttribute::Address(ip) => found.or(Some(ip)),
+                _ => found,
             });
-            let ip = { ips }
-                .next_back()
-                .filter(|ip| !matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local()))?;
+            let ip = ip.filter(|ip| !matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local()))?;
             let is_static = header.flags.contains(AddressHeaderFlags::Permanent);
-            (header.index == index).then_some(Address { ip, prefix: header.prefix_len, is_static })
+            Some((header.index, Address { ip, prefix: header.prefix_len, is_static }))
         };
         let replies = self.netlink.dump(Message::GetAddress(AddressMessage::default()))?;
         Ok(replies.into_iter().filter_map(address).collect())

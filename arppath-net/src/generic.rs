@@ -1,5 +1,7 @@
 //! Generic netlink: one question with one attribute, and the attributes of its answer.
 
+use std::path::Path;
+
 use netlink_packet_core::{DefaultNla, Emitable, NLM_F_REQUEST, NlasIterator};
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_GENERIC;
@@ -51,7 +53,8 @@ impl Network {
         socket.set_non_blocking(true).ok().map(|()| socket)
     }
 
-    fn find_family(&self, family: &str) -> Option<(Socket, Answer)> {
+    /// For a family that it lacks, the kernel first runs modprobe.
+    pub(crate) fn find_family(&self, family: &str) -> Option<(Socket, Answer)> {
         let socket = self.netns.run(|| Socket::new(NETLINK_GENERIC)).ok()?.ok()?;
         let name =
             DefaultNla::new(libc::CTRL_ATTR_FAMILY_NAME as u16, format!("{family}\0").into());
@@ -67,6 +70,10 @@ impl Network {
         const FOUR_ADDRESSES: u16 = 83;
         /// Ad hoc, station and P2P client.
         const CLIENTS: [u32; 3] = [1, 2, 8];
+        // Asking would load the Wi-Fi stack.
+        if !Path::new("/sys/module/cfg80211").exists() {
+            return false;
+        }
         self.ask_about("nl80211", GET_INTERFACE, IFINDEX, index).is_some_and(|answer| {
             answer.get(IFTYPE).is_some_and(|it| CLIENTS.contains(&u32::from_ne_bytes(it)))
                 && answer.get(FOUR_ADDRESSES) != Some([1])

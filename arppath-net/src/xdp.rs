@@ -3,6 +3,7 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::OnceLock;
 
 use netlink_sys::Socket;
 
@@ -57,6 +58,8 @@ impl Network {
 
     /// All that Linux says of that, if it does.
     pub fn xdp_features(&self, index: u32) -> Option<XdpFeatures> {
+        static HAS_FAMILY: OnceLock<bool> = OnceLock::new();
+        HAS_FAMILY.get_or_init(|| self.find_family(FAMILY).is_some()).then_some(())?;
         let answer = self.ask_about(FAMILY, DEV_GET, IFINDEX, index)?;
         Some(XdpFeatures(u64::from_ne_bytes(answer.get(XDP_FEATURES)?)))
     }

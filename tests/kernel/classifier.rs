@@ -127,14 +127,27 @@ fn arrive(dataplane: &Dataplane, port: PortId, frame: &[u8], repeat: u32) -> u32
 }
 
 fn random_rules_agree_with_a_scan(hook: Hook) {
-    let dataplane = load(hook, &interfaces(), 16);
+    agree_with_a_scan(hook, &load(hook, &interfaces(), 16));
+}
+
+fn so_they_do_in_the_program_for_processors_that_reorder_reads(hook: Hook) {
+    let network = interfaces();
+    let [plain, ordered] = [false, true].map(|reorders_reads| {
+        Dataplane::load_for(reorders_reads, hook, &settings(16), false, None).unwrap()
+    });
+    let size = |it: &Dataplane| it.program().info().unwrap().size_translated().unwrap();
+    assert!(size(&ordered) > size(&plain), "it has no barriers");
+    agree_with_a_scan(hook, &with_ports(ordered, &network));
+}
+
+fn agree_with_a_scan(hook: Hook, dataplane: &Dataplane) {
     let (mut old, mut hits) = (Rules::default(), 0);
     for seed in 0..40 {
         let mut random = Rng::with_seed(seed);
         let (count, masks) = [(3, 3), (60, 1000), (400, 12), (3000, 200)][seed as usize % 4];
         let (mut rules, list) = random_rules(&mut random, count, masks);
-        install(&dataplane, &old, &mut rules);
-        arrive(&dataplane, EDGE, &arp_request(mac(9)), 1);
+        install(dataplane, &old, &mut rules);
+        arrive(dataplane, EDGE, &arp_request(mac(9)), 1);
         let count = |table, key: Option<&Key>| {
             rules.table(table).get(key).unwrap().count(dataplane.tables().rules()).frames
         };
@@ -165,7 +178,7 @@ fn random_rules_agree_with_a_scan(hook: Hook) {
             for frame in frames {
                 let (before, sent) =
                     (counts(), dataplane.counters().unwrap().port(OTHER_EDGE).tx_frames);
-                let outcome = arrive(&dataplane, ingress, &frame, 1);
+                let outcome = arrive(dataplane, ingress, &frame, 1);
                 let is_steered = dataplane.counters().unwrap().port(OTHER_EDGE).tx_frames > sent;
                 // Nothing reads the ring here, so a frame for the controller may find it full.
                 let outcomes = [
@@ -235,4 +248,8 @@ fn a_frame_never_sees_a_mixture(hook: Hook) {
     assert_eq!(counters.port(EDGE).tx_frames, 1);
 }
 
-on_both_hooks!(random_rules_agree_with_a_scan, a_frame_never_sees_a_mixture);
+on_both_hooks!(
+    random_rules_agree_with_a_scan,
+    so_they_do_in_the_program_for_processors_that_reorder_reads,
+    a_frame_never_sees_a_mixture
+);

@@ -1,5 +1,8 @@
 //! Ports by pattern, and port numbers.
 
+use std::mem;
+
+use arppath_grpc::proto::p4::v1::{table_action, update};
 use nix::sys::signal::Signal;
 
 use crate::interfaces::{hosts_talk, two_hosts};
@@ -61,8 +64,9 @@ fn interfaces_join_and_leave_with_the_patterns_settings() {
 #[test]
 fn a_pattern_leaves_alone_what_has_another_use() {
     sandbox();
-    sh("for name in free owned bridged used; do ip tuntap add $name mode tap; done; ip link set lo up
-        ip link add br0 type bridge; ip link set bridged master br0; ip address add 192.0.2.1/24 dev used; ip address add 192.0.2.2/24 dev br0");
+    sh("for name in free owned bridged used peered; do ip tuntap add $name mode tap; done; ip link set lo up
+        ip link add br0 type bridge; ip link set bridged master br0; ip address add 192.0.2.1/24 dev used; ip address add 192.0.2.2/24 dev br0
+        ip address add fd00::1 peer fd00::2 dev peered");
     let other = Agent::start("--name other -i owned --local theirs");
     let agent = Agent::start("-i * --local ours");
     assert_eq!(arppath("show ports --name default").lines().count(), 3, "{}", agent.log());
@@ -72,6 +76,7 @@ fn a_pattern_leaves_alone_what_has_another_use() {
         "theirs is a port of the arppath switch other",
         "owned is a port of the arppath switch other",
         "bridged is a port of bridge br0",
+        "peered has this machine's address fd00::1/128",
         "used has this machine's address 192.0.2.1/24",
     ] {
         assert_eq!(
@@ -155,6 +160,28 @@ fn a_port_may_have_any_number(hook: Hook) {
 }
 
 on_both_hooks!(a_port_may_have_any_number);
+
+#[test]
+fn p4runtime_names_ports_by_their_numbers() {
+    cables(2);
+    sh("ip link set lo up");
+    let _agent = Agent::start("--grpc-server-addr 127.0.0.1:9559 -i 321@p1 -i 0@p2");
+    arppath(&format!("rule add forward 321 to {}", mac(7)));
+    let mut grpc = remote::Grpc::to("127.0.0.1:9559");
+    let mut entry = grpc.runtime.block_on(grpc.client.entries(0)).unwrap().remove(0);
+    let Some(table_action::Type::Action(call)) = &mut entry.action.as_mut().unwrap().r#type else {
+        panic!("the entry has no action");
+    };
+    assert_eq!(mem::replace(&mut call.params[0].value, vec![0]), 321u16.to_be_bytes());
+    grpc.runtime.block_on(grpc.client.write([(update::Type::Modify, entry)])).unwrap();
+    assert!(arppath("rule list").contains("forward 0 "));
+
+    arppath(&format!("rule add controller to {}", mac(8)));
+    eventually("the ports are open", || arppath("show ports").matches(" edge ").count() == 2);
+    let frame = numbered(mac(8), mac(1), 1);
+    far_end(1).send(&frame);
+    assert_eq!(grpc.numbered_packet_in(), (321, frame));
+}
 
 #[test]
 fn neighbours_and_the_controller_see_the_numbers() {

@@ -65,7 +65,10 @@ pub(crate) fn interfaces() -> Network {
 }
 
 pub(crate) fn load(hook: Hook, network: &Network, table_size: u32) -> Dataplane {
-    let mut dataplane = Dataplane::load(hook, &settings(table_size), false, None).unwrap();
+    with_ports(Dataplane::load(hook, &settings(table_size), false, None).unwrap(), network)
+}
+
+pub(crate) fn with_ports(mut dataplane: Dataplane, network: &Network) -> Dataplane {
     let ifindex = |port| network.get(&format!("p{port}")).unwrap().index;
     open_ports(dataplane.tables().switch(), ifindex);
     let mut devices = DevMap::try_from(dataplane.take_map("DEVICES").unwrap()).unwrap();

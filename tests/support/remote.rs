@@ -22,14 +22,13 @@ pub(crate) struct Grpc {
 impl Grpc {
     pub(crate) fn connect(fabric: &Fabric, switch: &str) -> Self {
         let index = fabric.lab.plan.switches.iter().position(|it| it.name == switch).unwrap();
-        let connect = || {
-            let runtime = Builder::new_current_thread().enable_all().build().unwrap();
-            let (client, inbox) = runtime
-                .block_on(Client::connect(&format!("127.0.0.1:{}", 9559 + index), None))
-                .unwrap();
-            Self { client, inbox, runtime }
-        };
-        fabric.netns(switch).run(connect).unwrap()
+        fabric.netns(switch).run(|| Self::to(&format!("127.0.0.1:{}", 9559 + index))).unwrap()
+    }
+
+    pub(crate) fn to(address: &str) -> Self {
+        let runtime = Builder::new_current_thread().enable_all().build().unwrap();
+        let (client, inbox) = runtime.block_on(Client::connect(address, None)).unwrap();
+        Self { client, inbox, runtime }
     }
 
     /// Writes an entry of `tag_packet`.
@@ -43,8 +42,12 @@ impl Grpc {
     }
 
     pub(crate) fn packet_in(&mut self) -> Vec<u8> {
-        let next = async { tokio::time::timeout(PATIENCE, self.inbox.packet()).await };
-        self.runtime.block_on(next).expect("no packet-in came").unwrap().1
+        self.numbered_packet_in().1
+    }
+
+    pub(crate) fn numbered_packet_in(&mut self) -> (u16, Vec<u8>) {
+        let next = async { tokio::time::timeout(PATIENCE, self.inbox.numbered_packet()).await };
+        self.runtime.block_on(next).expect("no packet-in came").unwrap()
     }
 }
 

@@ -124,6 +124,22 @@ fn one_switch_has_nics_on_xdp_and_a_veth_and_a_bond_on_tc() {
         receivers.iter().for_each(|it| assert_eq!(it.expect_numbers(1), [number]));
     }
     assert!(guest.show("counters")["repair"]["carried"].as_u64() < Some(50));
+
+    guest.sh(&format!("{IP} link set eth1 mtu 9000"));
+    eventually("the port has left XDP", || column(&mut guest, "hook")[..2] == ["xdp", "tc"]);
+    talk(&h1, &h2, "10.0.0.2");
+}
+
+#[test]
+fn a_nic_joins_once_udev_has_seen_it_and_lends_the_machine_its_address() {
+    sandbox();
+    let mut guest = Guest::boot(&["t0"]);
+    guest.sh("mkdir -p /run/udev/data; touch /run/udev/control");
+    guest.start_switch("-i 'et*' --local lan0");
+    let address = |guest: &mut Guest, name| guest.sh(&format!("cat /sys/class/net/{name}/address"));
+    guest.sh("touch /run/udev/data/n$(cat /sys/class/net/eth0/ifindex)");
+    eventually("it is a port", || column(&mut guest, "interface") == ["eth0", "lan0"]);
+    assert_eq!(address(&mut guest, "lan0"), address(&mut guest, "eth0"));
 }
 
 #[test]

@@ -6,8 +6,9 @@ use arppath_net::{Interface, LinkEvent, LinkEvents, Network, XdpEvents};
 use tracing::{info, warn};
 
 use super::engine::Engine;
-use crate::config::Origin;
-use crate::dataplane;
+use super::hooks::Device;
+use crate::config::{HookChoice, Origin};
+use crate::dataplane::{self, Hook};
 
 pub(super) struct Notices {
     pub(super) links: LinkEvents,
@@ -68,18 +69,15 @@ impl Engine {
         LinkEvent { index, name, exists, has_carrier, mtu }: LinkEvent,
     ) -> Result<()> {
         if !exists {
-            self.passed_over.forget(index);
+            self.waiting.forget(index);
         }
         let open = self.ports.open.iter().find(|(_, open)| open.interface.index == index);
         match open.map(|(&port, _)| port) {
             Some(port) if exists => {
-                self.ports
-                    .open
-                    .entry(port)
-                    .and_modify(|it| (it.interface.name, it.interface.mtu) = (name, mtu));
-                self.control.datapath().switch().port(port).mtu.set(mtu.into());
+                self.ports.open.entry(port).and_modify(|it| it.interface.name = name);
                 self.set_carrier(port, has_carrier);
-                self.review(port)
+                self.follow_mtu(port, mtu)?;
+                if self.ports.spec(port).origin == Origin::Matched { self.review() } else { Ok(()) }
             }
             Some(port) if self.ports.spec(port).origin == Origin::Matched => {
                 self.dismiss(port, "has gone").map(drop)
@@ -93,6 +91,38 @@ impl Engine {
         }
     }
 
+    /// XDP may lose the frames of a new MTU, and then the port takes its hook anew.
+    fn follow_mtu(&mut self, port: PortId, mtu: u32) -> Result<()> {
+        let open = self.ports.open.get_mut(&port).filter(|open| open.interface.mtu != mtu);
+        let Some(open) = open else { return Ok(()) };
+        open.interface.mtu = mtu;
+        self.control.datapath().switch().port(port).mtu.set(mtu.into());
+        let (hook, index) = (open.hook, open.interface.index);
+        let caveat = Device::of(&self.ports.network, &open.interface)?.caveat();
+        match caveat.filter(|_| hook == Hook::Xdp) {
+            Some(_) if self.ports.choice(self.ports.spec(port)) == HookChoice::Auto => {
+                self.close(port)?;
+                self.ports.network.find_index(index)?.map_or(Ok(()), |it| self.open(port, &it))
+            }
+            Some(why) => {
+                warn!("{why}; use --hook tc");
+                Ok(())
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Tries the interfaces whose pause has ended.
+    pub(super) fn try_again(&mut self) {
+        while let Some(index) = self.waiting.next_due(dataplane::now()) {
+            if let Ok(Some(Interface { name, mtu, .. })) = self.ports.network.find_index(index)
+                && let Err(error) = self.on_other_interface(index, &name, mtu)
+            {
+                warn!("{error:#}");
+            }
+        }
+    }
+
     fn on_other_interface(&mut self, index: u32, name: &str, mtu: u32) -> Result<()> {
         let ports = &self.ports;
         let named = ports.config.ports.named(name);
@@ -102,11 +132,11 @@ impl Engine {
                 Ok(ports.network.set_mtu(open.interface.index, mtu)?)
             }
             Some((port, Origin::Configured | Origin::Added, None))
-                if self.passed_over.may_try(index) =>
+                if self.waiting.may_try(index) =>
             {
                 let Some(interface) = ports.network.find(name)? else { return Ok(()) };
                 info!("port {}: {name} is back", ports.number(port));
-                self.open(port, &interface).inspect_err(|_| self.passed_over.note_failure(index))
+                self.open(port, &interface).inspect_err(|_| self.waiting.pause(index))
             }
             None if ports.matching(name).is_some() => {
                 ports.network.find_index(index)?.and_then(|interface| self.try_match(&interface));

@@ -20,9 +20,9 @@ use super::carrier::Carriers;
 use super::changes::Notices;
 use super::interfaces::PortSet;
 use super::offload;
-use super::patterns::PassedOver;
 use super::roster::Roster;
 use super::rulebook::Rulebook;
+use super::waiting::Waiting;
 use crate::api::Captured;
 use crate::dataplane::{self, Hook, Ring, Tables};
 
@@ -73,7 +73,7 @@ impl Remote {
 pub(super) struct Engine {
     pub(super) control: Control<Tables>,
     pub(super) ports: PortSet,
-    pub(super) passed_over: PassedOver,
+    pub(super) waiting: Waiting,
     pub(super) notices: Notices,
     pub(super) carriers: Carriers,
     /// What the agent itself sent and dropped.
@@ -129,7 +129,7 @@ impl Engine {
             ports,
             socket: PacketSocket::sender().context("cannot open a packet socket")?,
             notices,
-            passed_over: PassedOver::default(),
+            waiting: Waiting::default(),
             poller: remote.poller.clone(),
             jobs,
             stopping: false,
@@ -171,7 +171,9 @@ impl Engine {
         let mut events = Events::new();
         while !self.stopping {
             events.clear();
-            self.poller.wait(&mut events, Some(self.control.deadline() - dataplane::now()))?;
+            let deadline =
+                self.waiting.deadline().into_iter().fold(self.control.deadline(), Ord::min);
+            self.poller.wait(&mut events, Some(deadline - dataplane::now()))?;
             self.turn(&events)?;
             let is_listening = |&port| self.control.status(port) == Some(Status::Listening);
             let is_ready = |_: &mut _| {
@@ -203,6 +205,7 @@ impl Engine {
         while let Ok(job) = self.jobs.try_recv() {
             job(self);
         }
+        self.try_again();
         self.control.tick(dataplane::now());
         self.flush();
         self.roster.save(&self.control, self.stopping);

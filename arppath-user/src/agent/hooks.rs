@@ -2,8 +2,9 @@
 
 use anyhow::Result;
 use arppath_common::Reach;
-use arppath_net::{Interface, Network, XdpFeatures};
+use arppath_net::{Feature, Interface, Network, XdpFeatures};
 
+use super::prepare::UNFIT_FOR_XDP;
 use crate::config::HookChoice;
 use crate::dataplane::Hook;
 
@@ -30,6 +31,8 @@ const REDIRECTING_DRIVERS: &[&str] = &[
 const QUEUE_FOR_EACH_CPU: &[&str] = &["i40e", "mlx5_core", "rvu_nicpf"];
 /// A longer frame needs more than one page.
 const ONE_PAGE_MTU: u32 = 3500;
+/// The same for atlantic, whose buffers are half a page.
+const HALF_PAGE_MTU: u32 = 1500;
 
 /// What the choice depends on.
 #[derive(Clone, Debug, Default)]
@@ -40,6 +43,8 @@ pub(crate) struct Device {
     pub(crate) driver: String,
     mtu: u32,
     pub(crate) shaper: Option<String>,
+    /// It always takes VLAN tags off, as qede does.
+    hides_tags: bool,
     features: Option<XdpFeatures>,
     queues: u32,
     cpus: u32,
@@ -48,7 +53,11 @@ pub(crate) struct Device {
 impl Device {
     pub(crate) fn of(network: &Network, interface: &Interface) -> Result<Self> {
         let Interface { name, kind, mtu, index, .. } = interface.clone();
+        let hides_tags = |it: &Feature| {
+            it.is_active && !it.is_changeable && UNFIT_FOR_XDP.contains(&(it.name, false))
+        };
         Ok(Self {
+            hides_tags: network.features(&name).is_ok_and(|all| all.iter().any(hides_tags)),
             driver: network.driver(&name),
             shaper: network.shapers()?.into_iter().find(|it| it.0 == index).map(|it| it.1),
             features: network.xdp_features(index),
@@ -82,11 +91,15 @@ impl Device {
         // A driver says that it takes long frames only while it takes any.
         let takes_long =
             self.features.is_some_and(|it| !it.takes_redirects() || it.takes_long_redirects());
+        let longest = if self.driver == "atlantic" { HALF_PAGE_MTU } else { ONE_PAGE_MTU };
         match &self.shaper {
             Some(kind) => Some(format!("{name} has a {kind} shaper, which XDP bypasses")),
-            None if *mtu > ONE_PAGE_MTU && !takes_long => Some(format!(
-                "{name} has an MTU of {mtu}, and XDP would lose its frames over {ONE_PAGE_MTU} bytes"
+            None if *mtu > longest && !takes_long => Some(format!(
+                "{name} has an MTU of {mtu}, and XDP would lose its frames over {longest} bytes"
             )),
+            None if self.hides_tags => {
+                Some(format!("{name} takes VLAN tags off where XDP cannot see them"))
+            }
             None if self.kind == "tun" => {
                 Some(format!("{name} is a tap, and XDP loses the offloads that its guest may use"))
             }
@@ -187,6 +200,16 @@ mod tests {
                 );
             }
         }
+    }
+
+    #[test]
+    fn nor_where_it_would_miss_vlan_tags() {
+        let hook = |hides_tags| {
+            Device { driver: "qede".into(), hides_tags, ..Device::default() }
+                .choose(HookChoice::Auto)
+                .0
+        };
+        assert_eq!([false, true].map(hook), [Hook::Xdp, Hook::Tc]);
     }
 
     #[test]

@@ -9,6 +9,7 @@ use arppath_net::{Interface, Network};
 use tracing::{info, warn};
 
 use super::hooks::Device;
+use super::survey::Survey;
 use super::{local, prepare};
 use crate::config::{Config, HookChoice, Origin, PortSpec};
 use crate::dataplane::{self, Attachment, Dataplane, Hook, Manner, Pins, XdpRefused};
@@ -32,6 +33,8 @@ pub(super) struct PortSet {
     pub(super) network: Network,
     pub(super) journal: Journal,
     pub(super) pins: Option<Pins>,
+    /// The local interface as it was made, if no NIC has lent it an address yet.
+    pub(super) bare_local: Option<Interface>,
 }
 
 impl PortSet {
@@ -58,7 +61,7 @@ impl PortSet {
         self.journal.of_port(port).is_some_and(|it| it.is_of(&self.network, interface))
     }
 
-    fn choice(&self, spec: &PortSpec) -> HookChoice {
+    pub(super) fn choice(&self, spec: &PortSpec) -> HookChoice {
         if spec.origin == Origin::Local {
             HookChoice::Tc
         } else {
@@ -108,6 +111,9 @@ impl PortSet {
             self.take_on(port, interface, hook, false)?;
         }
         info!("port {}: using the {hook} hook, because {why}", self.number(port));
+        if let Some(local) = self.bare_local.take_if(|_| local::is_nic(interface)) {
+            local::take_after(&self.network, &local, interface)?;
+        }
         Ok(())
     }
 
@@ -162,7 +168,7 @@ impl PortSet {
     ) -> Result<()> {
         let (network, spec, lock) = (&self.network, self.spec(port), instance::lock_interfaces()?);
         let interface = &prepare::check_free(network, interface)?;
-        if let Some(own_use) = prepare::own_use(network, interface)? {
+        if let Some(own_use) = Survey::of(network)?.own_use(interface) {
             warn!(
                 "{own_use}, which stops working on a port; the machine needs --local instead, and `arppath doctor {}` says how",
                 interface.name
@@ -193,6 +199,9 @@ impl PortSet {
         let interface = local::create(&self.network, &spec, &ports)?;
         self.claim(port, &interface, Hook::Tc, Some(&spec.interface))
             .inspect_err(|_| drop(self.network.delete(interface.index)))?;
+        if !ports.iter().any(local::is_nic) {
+            self.bare_local = self.network.find(&spec.interface)?;
+        }
         Ok(interface)
     }
 

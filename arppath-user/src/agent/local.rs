@@ -43,11 +43,10 @@ pub(super) fn create(network: &Network, spec: &PortSpec, ports: &[Interface]) ->
         .with_context(|| format!("cannot make {name}"))?;
     let local = network.get(name)?;
     let configure = || {
-        let is_nic = |it: &&Interface| it.kind.is_empty() || it.kind == "bond";
         // Setting even its own address keeps udev from choosing another.
         network.set_mac(
             local.index,
-            ports.iter().filter(is_nic).map(|it| it.mac).min().unwrap_or(local.mac),
+            ports.iter().filter(|it| is_nic(it)).map(|it| it.mac).min().unwrap_or(local.mac),
         )?;
         if spec.ipv6 == Some(Ipv6::Manual) {
             // This fails, and need not work, on a machine with no IPv6.
@@ -61,6 +60,23 @@ pub(super) fn create(network: &Network, spec: &PortSpec, ports: &[Interface]) ->
     configure()
         .with_context(|| format!("cannot set up {name}"))
         .inspect_err(|_| drop(network.delete(local.index)))
+}
+
+pub(super) fn is_nic(interface: &Interface) -> bool {
+    interface.kind.is_empty() || interface.kind == "bond"
+}
+
+/// Gives the local interface the address and the MTU of a NIC that came after it, but for what
+/// has been changed since it was `made`.
+pub(super) fn take_after(network: &Network, made: &Interface, nic: &Interface) -> Result<()> {
+    let Some(local) = network.find_index(made.index)? else { return Ok(()) };
+    if local.mac == made.mac {
+        network.set_mac(local.index, nic.mac)?;
+    }
+    if local.mtu == made.mtu {
+        network.set_mtu(local.index, nic.mtu)?;
+    }
+    Ok(())
 }
 
 /// A source for a port's control frames that the local interface cannot have. If they shared one, an

@@ -21,8 +21,10 @@ mod rulebook;
 mod server;
 mod settings;
 mod start;
+pub(crate) mod survey;
 mod telemetry;
 mod tree;
+mod waiting;
 
 use std::io::{self, Write};
 use std::thread;

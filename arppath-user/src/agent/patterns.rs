@@ -1,56 +1,15 @@
 //! Ports by pattern: interfaces that join when they appear, and leave when they go or find another use.
 
-use std::collections::BTreeMap;
-use std::time::Duration;
-
 use anyhow::{Result, anyhow, bail, ensure};
-use arppath_common::{Instant, PortId};
+use arppath_common::PortId;
 use arppath_net::Interface;
-use tracing::{info, warn};
+use tracing::warn;
 
 use super::engine::Engine;
 use super::interfaces::PortSet;
 use super::prepare;
+use super::survey::Survey;
 use crate::config::{Origin, PortSpec};
-use crate::dataplane;
-
-/// A failed attempt changes the interface and changes it back, and those are events too.
-const RETRY_PAUSE: Duration = Duration::from_secs(1);
-
-/// The interfaces that could be ports and are not, by index.
-#[derive(Default)]
-pub(super) struct PassedOver {
-    /// What the log last said of each.
-    reasons: BTreeMap<u32, String>,
-    /// When each may next be tried.
-    retries: BTreeMap<u32, Instant>,
-}
-
-impl PassedOver {
-    /// For an interface that the user has removed.
-    pub(super) fn keep_out(&mut self, index: u32) {
-        self.retries.insert(index, Instant::from_nanos(u64::MAX));
-    }
-
-    pub(super) fn note_failure(&mut self, index: u32) {
-        self.retries.insert(index, dataplane::now() + RETRY_PAUSE);
-    }
-
-    pub(super) fn may_try(&self, index: u32) -> bool {
-        self.retries.get(&index).is_none_or(|&at| at <= dataplane::now())
-    }
-
-    pub(super) fn forget(&mut self, index: u32) {
-        self.reasons.remove(&index);
-        self.retries.remove(&index);
-    }
-
-    fn explain(&mut self, interface: &Interface, why: String) {
-        if self.reasons.insert(interface.index, why.clone()).as_ref() != Some(&why) {
-            info!("{} matches a pattern, and is skipped: {why}", interface.name);
-        }
-    }
-}
 
 impl PortSet {
     /// The settings that a pattern gives an interface.
@@ -64,7 +23,7 @@ impl PortSet {
         let (network, name) = (&self.network, &interface.name);
         ensure!(!self.journal.has(network, interface), "{name} is the local interface");
         prepare::check_free(network, interface)?;
-        if let Some(own_use) = prepare::own_use(network, interface)? {
+        if let Some(own_use) = Survey::of(network)?.own_use(interface) {
             bail!(own_use);
         }
         // A container's runtime makes both ends here, and then moves one away.
@@ -78,17 +37,14 @@ impl PortSet {
     }
 
     /// Why a port that matched a pattern must go, if it must.
-    fn other_use(&self, port: PortId) -> Result<Option<String>> {
-        let Some(open) = self.open.get(&port) else { return Ok(None) };
-        let Some(interface) = self.network.find_index(open.interface.index)? else {
-            return Ok(None);
-        };
+    fn other_use(&self, port: PortId, survey: &Survey) -> Option<String> {
+        let interface = survey.find(self.open.get(&port)?.interface.index)?;
         if interface.name != self.spec(port).interface {
-            Ok(Some("it has a new name".into()))
+            Some("it has a new name".into())
         } else if interface.master.is_some() {
-            Ok(Some("a bridge or a bond has taken it".into()))
+            Some("a bridge or a bond has taken it".into())
         } else {
-            prepare::own_use(&self.network, &interface)
+            survey.own_use(interface)
         }
     }
 }
@@ -104,33 +60,32 @@ impl Engine {
             .is_some_and(|port| self.ports.spec(port).origin != Origin::Local)
             || self.ports.open.values().any(|open| open.interface.index == interface.index);
         let spec = self.ports.matching(&interface.name)?;
-        if is_port || !self.passed_over.may_try(interface.index) {
+        if is_port || !self.waiting.may_try(interface.index) || self.waiting.awaits_udev(interface)
+        {
             return None;
         }
         let admitted = self.ports.check_match(interface).and_then(|()| {
-            self.admit(spec, interface)
-                .inspect_err(|_| self.passed_over.note_failure(interface.index))
+            self.admit(spec, interface).inspect_err(|_| self.waiting.pause(interface.index))
         });
         match admitted {
-            Ok(_) => self.passed_over.forget(interface.index),
-            Err(ref error) => self.passed_over.explain(interface, format!("{error:#}")),
+            Ok(_) => self.waiting.forget(interface.index),
+            Err(ref error) => self.waiting.explain(interface, format!("{error:#}")),
         }
         admitted.ok()
     }
 
-    /// Lets go of a port that matched a pattern, if it has come to have another use.
-    pub(super) fn review(&mut self, port: PortId) -> Result<()> {
-        if self.ports.spec(port).origin != Origin::Matched {
-            return Ok(());
+    /// Lets go of the ports that matched a pattern, and have come to have another use.
+    pub(super) fn review(&mut self) -> Result<()> {
+        let survey = Survey::of(&self.ports.network)?;
+        let matched =
+            self.ports.open.keys().filter(|&&it| self.ports.spec(it).origin == Origin::Matched);
+        let leaving =
+            matched.filter_map(|&port| Some((port, self.ports.other_use(port, &survey)?)));
+        for (port, why) in leaving.collect::<Vec<_>>() {
+            self.ports.journal.leave_up(port);
+            self.dismiss(port, &format!("leaves, because {why}"))?;
         }
-        let Some(why) = self.ports.other_use(port)? else { return Ok(()) };
-        self.ports.journal.leave_up(port);
-        self.dismiss(port, &format!("leaves, because {why}")).map(drop)
-    }
-
-    fn review_all(&mut self) -> Result<()> {
-        let ports: Vec<_> = self.ports.open.keys().copied().collect();
-        ports.into_iter().try_for_each(|port| self.review(port))
+        Ok(())
     }
 
     /// Tries every interface, and gives the numbers of the new ports.
@@ -143,7 +98,7 @@ impl Engine {
     /// Brings the ports into line with the patterns.
     pub(super) fn follow_patterns(&mut self) {
         if !self.ports.config.patterns.is_empty()
-            && let Err(error) = self.review_all().and_then(|()| self.match_all())
+            && let Err(error) = self.review().and_then(|()| self.match_all())
         {
             warn!("{error:#}");
         }

@@ -136,7 +136,7 @@ impl Engine {
             "that is the local port, which would take the machine's addresses with it; restart the switch without --local"
         );
         if let Some(open) = self.ports.open.get(&port) {
-            self.passed_over.keep_out(open.interface.index);
+            self.waiting.keep_out(open.interface.index);
         }
         self.dismiss(port, "is removed").map(|number| vec![number])
     }

@@ -19,7 +19,7 @@ pub(crate) const UNFIT_FOR_A_SWITCH: &[(&str, bool)] =
     &[("rx-lro", false), ("rx-vlan-filter", false), ("rx-vlan-stag-filter", false)];
 
 /// Offloads that take a VLAN tag to where XDP cannot see it.
-const UNFIT_FOR_XDP: &[(&str, bool)] =
+pub(super) const UNFIT_FOR_XDP: &[(&str, bool)] =
     &[("rx-vlan-hw-parse", false), ("rx-vlan-stag-hw-parse", false)];
 
 /// The kernel takes about 16 ms for each TCX link, one at a time, and next to none for a clsact
@@ -73,17 +73,6 @@ pub(crate) fn check_unowned(network: &Network, interface: &Interface) -> Result<
         return Ok(());
     };
     bail!("{name} is in use by {program}; detach it first")
-}
-
-/// How the machine itself uses an interface, if it does. All that ends when it becomes a port.
-pub(crate) fn own_use(network: &Network, interface: &Interface) -> Result<Option<String>> {
-    let name = &interface.name;
-    if let Some(address) = network.addresses(interface.index)?.first() {
-        return Ok(Some(format!("{name} has this machine's address {address}")));
-    }
-    let is_on_it = |it: &Interface| !it.is_veth() && it.linked_index() == Some(interface.index);
-    let upper = network.interfaces()?.into_iter().find(is_on_it);
-    Ok(upper.map(|upper| format!("{name} has the {} {} on it", upper.kind, upper.name)))
 }
 
 /// The changes that make an interface a port.

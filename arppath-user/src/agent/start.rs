@@ -88,7 +88,15 @@ fn assemble(
     }
     // Before the ports are looked at, so that no change falls between.
     let notices = Notices::subscribe(&network)?;
-    let mut ports = PortSet { config, open: BTreeMap::new(), dataplane, network, journal, pins };
+    let mut ports = PortSet {
+        config,
+        open: BTreeMap::new(),
+        dataplane,
+        network,
+        journal,
+        pins,
+        bare_local: None,
+    };
     ports.inherit()?;
     ports.load_programs()?;
 

@@ -10,6 +10,7 @@ use serde::Serialize;
 use super::output::{self, row};
 use crate::agent::hooks::Device;
 use crate::agent::prepare;
+use crate::agent::survey::Survey;
 use crate::config::{DEFAULT_PIN_DIR, HookChoice};
 use crate::dataplane::{Dataplane, Hook, Pins, kernel};
 use crate::journal::Journal;
@@ -180,11 +181,12 @@ fn driver(network: &Network, interface: &Interface) -> Result<Verdict> {
 /// on to its end even if the login that gave it is cut off for a moment.
 fn addresses(network: &Network, interface: &Interface) -> Result<Verdict> {
     const LOCAL: &str = "lan0";
-    let Some(own_use) = prepare::own_use(network, interface)? else {
+    let survey = Survey::of(network)?;
+    let Some(own_use) = survey.own_use(interface) else {
         return Ok(Verdict::Ok("none".into()));
     };
     let problem = format!("{own_use}, which stops working on a port");
-    let (name, addresses) = (&interface.name, network.addresses(interface.index)?);
+    let (name, addresses) = (&interface.name, Vec::from_iter(survey.addresses(interface.index)));
     let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
     if addresses.is_empty() || !is_plain {
         return Ok(Verdict::Warn(format!(

@@ -1,0 +1,34 @@
+//! What the machine itself does with its interfaces.
+
+use anyhow::Result;
+use arppath_net::{Address, Interface, Network};
+
+/// Every interface and address, read once for any number of questions.
+pub(crate) struct Survey {
+    pub(super) interfaces: Vec<Interface>,
+    addresses: Vec<(u32, Address)>,
+}
+
+impl Survey {
+    pub(crate) fn of(network: &Network) -> Result<Self> {
+        Ok(Self { interfaces: network.interfaces()?, addresses: network.addresses()? })
+    }
+
+    pub(super) fn find(&self, index: u32) -> Option<&Interface> {
+        self.interfaces.iter().find(|it| it.index == index)
+    }
+
+    pub(crate) fn addresses(&self, index: u32) -> impl Iterator<Item = Address> {
+        self.addresses.iter().filter(move |it| it.0 == index).map(|it| it.1)
+    }
+
+    /// How the machine uses an interface, if it does. All that ends when it becomes a port.
+    pub(crate) fn own_use(&self, Interface { name, index, .. }: &Interface) -> Option<String> {
+        if let Some(address) = self.addresses(*index).next() {
+            return Some(format!("{name} has this machine's address {address}"));
+        }
+        let is_on_it = |it: &&Interface| !it.is_veth() && it.linked_index() == Some(*index);
+        let upper = self.interfaces.iter().find(is_on_it)?;
+        Some(format!("{name} has the {} {} on it", upper.kind, upper.name))
+    }
+}
