@@ -93,6 +93,9 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
     is a host once it has an address. `local=False` leaves that out.
     """
 
+    # Mininet sets none on a switch with a namespace and no controller.
+    controlIntf: Intf | None = None  # noqa: N815
+
     def __init__(
         self, name: str, hook: str = "auto", proxy: bool = False, local: bool = True, **params: Any
     ) -> None:

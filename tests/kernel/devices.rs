@@ -133,11 +133,11 @@ fn without_af_xdp_control_frames_take_the_ring_buffer() {
 fn an_interface_that_could_not_be_taken_is_tried_again() {
     sandbox();
     sh("ip tuntap add late mode tap; ip link add br0 type bridge");
-    let mut agent = Agent::start("-i late");
+    let agent = Agent::start("-i late");
     sh(
         "ip link delete late; ip tuntap add other mode tap; ip link set other master br0; ip link set other name late",
     );
-    agent.await_line("late is a port of bridge br0");
+    eventually("it is refused", || agent.log().contains("late is a port of bridge br0"));
     sh("ip link set late nomaster");
     eventually("it is a port", || json("show ports")[0]["state"] != "absent");
 }

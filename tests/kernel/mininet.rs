@@ -71,7 +71,8 @@ fn mininets_own_examples_run() {
     for (example, expected) in [
         ("linuxrouter", "0% dropped (12/12 received)"),
         ("multilink", "0% dropped (2/2 received)"),
-        ("numberedports", "0% dropped (20/20 received)"),
+        ("emptynet", "0% dropped (2/2 received)"),
+        ("popen", "<h1>: 5 packets transmitted, 5 received"),
     ] {
         let output = in_isolation(&format!(
             "echo pingall | PYTHONPATH=\"$CLASS\" python3 \"$CLASS/../../tests/kernel/mininet_example.py\" {example}"
