@@ -112,16 +112,25 @@ pub(crate) fn shaper(options: &Options) {
 
 /// A limit for [`iperf`] that takes about a tenth of a second. It has no time under one.
 pub(crate) fn short_transfer(fabric: &Fabric, receiver: &str) -> String {
-    format!("--bytes {:.0}", (iperf(fabric, receiver, "--time 1") / 80.0).max(4e6))
+    short_transfer_to(fabric, receiver, &fabric.ip(receiver).to_string())
+}
+
+pub(crate) fn short_transfer_to(fabric: &Fabric, node: &str, address: &str) -> String {
+    format!("--bytes {:.0}", (iperf_to(fabric, node, address, "--time 1") / 80.0).max(4e6))
 }
 
 /// Bits a second, with the sender and the receiver on a core each.
 pub(crate) fn iperf(fabric: &Fabric, receiver: &str, limit: &str) -> f64 {
-    let (from, to) = (fabric.netns("h1"), fabric.netns(receiver));
+    iperf_to(fabric, receiver, &fabric.ip(receiver).to_string(), limit)
+}
+
+/// The same, to an address of any node.
+pub(crate) fn iperf_to(fabric: &Fabric, node: &str, address: &str, limit: &str) -> f64 {
+    let (from, to) = (fabric.netns("h1"), fabric.netns(node));
     let mut server =
         Background::start(to.command("iperf3").args(["--server", "--one-off", "--forceflush"]));
     server.await_line("listening");
-    let arguments = format!("--client {} {limit} --affinity 0,1 --json", fabric.ip(receiver));
+    let arguments = format!("--client {address} {limit} --affinity 0,1 --json");
     let report: serde_json::Value =
         serde_json::from_str(&support::run(from.command("iperf3").args(arguments.split(' '))))
             .unwrap();

@@ -9,6 +9,7 @@ mod endurance;
 mod features;
 mod footprint;
 mod forwarding;
+mod machine;
 mod program;
 mod repair;
 mod rules;
@@ -41,6 +42,8 @@ struct Options {
 enum Section {
     /// TCP, small frames and ping over 1, 4 and 8 switches
     Forwarding,
+    /// TCP to the machine itself and to a silent host, and multicast
+    Machine,
     /// Nanoseconds in the program for each kind of frame
     Program,
     /// Frame rates with 100 to 1,000,000 addresses
@@ -79,6 +82,7 @@ fn main() {
         match section {
             _ if !options.sections.is_empty() && !options.sections.contains(&section) => {}
             Section::Forwarding => forwarding::run(&options),
+            Section::Machine => machine::run(&options),
             Section::Program => program::run(&options),
             Section::Addresses => scaling::addresses(&options),
             Section::Learning => scaling::learning(&options),
