@@ -18,9 +18,7 @@ const HOOKS: [Hook; 2] = [Hook::Xdp, Hook::Tc];
 fn releases() -> Vec<String> {
     let folder = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("releases");
     let entries = fs::read_dir(folder).expect("`cargo xtask test --upgrade` builds the releases");
-    let programs: Vec<_> = entries
-        .map(|it| it.unwrap().path().join("target/release/arppath").display().to_string())
-        .collect();
+    let programs: Vec<_> = entries.map(|it| it.unwrap().path().display().to_string()).collect();
     assert!(!programs.is_empty());
     programs
 }

@@ -14,8 +14,9 @@ const RELEASES: &[&str] = &["f7b0c80"];
 pub(crate) fn test(args: &[String]) -> Result<()> {
     setup::packages(&[setup::BUILD, setup::DEMO, &[setup::IPROUTE, setup::ETHTOOL]])?;
     for release in RELEASES {
-        let folder = scratch("releases").join(release);
-        if folder.join("target/release/arppath").exists() {
+        let (program, folder) =
+            (scratch("releases").join(release), scratch("release-source").join(release));
+        if program.exists() {
             continue;
         }
         eprintln!("xtask: building the release {release}, which takes a few minutes");
@@ -32,6 +33,10 @@ pub(crate) fn test(args: &[String]) -> Result<()> {
             .env_remove("ARPPATH_EBPF_OBJECT")
             .current_dir(&folder)
             .run()?;
+        fs::create_dir_all(scratch("releases"))?;
+        fs::rename(folder.join("target/release/arppath"), program)?;
+        // The linters would find its configuration.
+        fs::remove_dir_all(folder)?;
     }
     cargo_with_root("test")?.args(["--test", "upgrade", "--"]).args(args).run()
 }
