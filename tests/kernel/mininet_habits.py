@@ -16,11 +16,12 @@ s1, s2, spare = (net.addSwitch(name, stp=True) for name in ("s1", "s2", "s3"))
 h1, h2 = net.addHost("h1"), net.addHost("h2")
 net.addLink(h1, s1, port2=321)
 net.addLink(h2, s2, port2=0)
-net.addLink(s1, s2, port1=255)
+trunk = net.addLink(s1, s2, port1=255)
 net.start()
 assert net.pingAll() == 0
 assert [port["port"] for port in s1.show("ports")] == [255, 321]
-assert {row["mac"] for row in s1.show("table")} == {h1.MAC(), h2.MAC()}
+# Until s2 has started, its end of the trunk is the machine's, and may speak IPv6.
+assert {row["mac"] for row in s1.show("table")} - {trunk.intf2.MAC()} == {h1.MAC(), h2.MAC()}
 
 s1.cmd("ifconfig s1 10.0.0.100/8")
 assert reaches(h2, "10.0.0.100")
