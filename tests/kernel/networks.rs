@@ -4,7 +4,7 @@ use std::fs;
 use std::time::Duration;
 
 use arppath_common::networks::VirtualMac;
-use arppath_common::{Headers, MacAddr, control};
+use arppath_common::{Headers, MacAddr, Timers, control};
 use arppath_grpc::gnmi::Path;
 use nix::sys::signal::Signal;
 
@@ -226,8 +226,16 @@ fn a_tenant_has_dhcp_and_its_hosts_move(hook: Hook) {
     let (sender, old, new) = (fabric.tap("h1"), fabric.tap("h2"), fabric.tap("h3"));
     let source = |frame: Vec<u8>| Headers::parse(&frame.as_slice()).unwrap().src;
     let heard_as = [(old, 1), (new, 2)].map(|(tap, number)| {
-        tap.send(&numbered(MacAddr::BROADCAST, mac(5), number));
-        let seen = source(sender.expect(|frame| number_of(frame) == Some(number)));
+        // A flood that comes right behind one from the old port is taken for its copy.
+        let mut heard = None;
+        eventually("the host is heard", || {
+            tap.send(&numbered(MacAddr::BROADCAST, mac(5), number));
+            let frame = sender.socket.receive(Timers::CONTEST * 3).unwrap();
+            heard =
+                frame.into_iter().chain(sender.drain()).find(|it| number_of(it) == Some(number));
+            heard.is_some()
+        });
+        let seen = source(heard.unwrap());
         eventually("frames follow the host", || {
             sender.send(&numbered(seen, fabric.mac("h1"), 3));
             tap.drain().iter().any(|frame| frame[..6] == mac(5).octets())
