@@ -11,7 +11,7 @@ use tracing::{info, warn};
 use super::hooks::Device;
 use super::survey::Survey;
 use super::{local, prepare};
-use crate::config::{Config, HookChoice, Origin, PortSpec};
+use crate::config::{Config, HookChoice, Origin, PortSpec, Role};
 use crate::dataplane::{self, Attachment, Dataplane, Hook, Manner, Pins, XdpRefused};
 use crate::instance;
 use crate::journal::{Change, Journal, Record};
@@ -132,6 +132,8 @@ impl PortSet {
         if hook == Hook::Tc {
             shared.set_reach(Reach::ViaTc);
         }
+        // From the first frame, or the neighbours' Hellos would be refused until all ports are open.
+        shared.trust_control(self.spec(port).role() != Role::Edge);
         shared.mtu.set(interface.mtu.into());
         let manner = Manner { pins: self.pins.as_ref(), clsact: record.has_clsact(), hook };
         let attachment = self.dataplane.attach(port, &self.network, interface, &manner)?;
