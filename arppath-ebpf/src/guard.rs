@@ -1,4 +1,5 @@
-//! The tc egress hook, which keeps the machine's own stack from speaking on a port.
+//! The tc egress hook, which keeps the machine's own stack from speaking on a port. It serves
+//! where nftables cannot.
 
 use arppath_common::layout::AGENT_MARK;
 use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC};

@@ -7,6 +7,7 @@ mod interface;
 mod ipv6;
 mod netlink;
 mod netns;
+mod nftables;
 mod packet;
 mod qdisc;
 mod xdp;
@@ -24,6 +25,7 @@ pub use interface::{Interface, Peer};
 pub use ipv6::Ipv6Config;
 pub use netlink::{LinkEvent, LinkEvents};
 pub use netns::Netns;
+pub use nftables::EgressFilter;
 pub use packet::PacketSocket;
 pub use xdp::{XdpEvents, XdpFeatures};
 

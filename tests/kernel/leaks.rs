@@ -166,10 +166,11 @@ fn the_machine_hears_nothing(hook: Hook) {
 }
 
 fn the_machine_says_nothing(hook: Hook) {
-    for clsact in [false, true] {
+    for (clsact, pin) in [(false, ""), (true, ""), (false, PIN), (true, PIN)] {
         let far = machine_with_ports();
         sh("ip address add 10.7.0.1/24 dev p1");
-        let agent = start(hook, clsact, "-i p1 -i p2");
+        mount_bpf();
+        let agent = start(hook, clsact, format!("-i p1 -i p2 {pin}").trim());
         assert!(
             agent.log().contains("p1 has this machine's address 10.7.0.1/24")
                 && agent.log().contains("--local")
@@ -194,4 +195,26 @@ fn the_machine_says_nothing(hook: Hook) {
     }
 }
 
-on_both_hooks!(the_machine_hears_nothing, the_machine_says_nothing);
+fn the_silence_follows_a_new_name_and_ends_with_the_port(hook: Hook) {
+    let _far = machine_with_ports();
+    let mut agent = start(hook, false, "-i p1 -i p2 -i p3");
+    let is_silenced = |name| {
+        let raw = Tap::open(&Netns::current().unwrap(), name);
+        raw.socket.send(raw.index, &numbered(MacAddr::BROADCAST, mac(8), 0)).is_err()
+    };
+    assert!(["p1", "p2", "p3"].into_iter().all(is_silenced));
+    sh("ip link set p1 down; ip link set p1 name other; ip link set other up");
+    eventually("the switch follows the new name", || is_silenced("other"));
+    arppath("port remove p2");
+    sh("ip link set p2 up");
+    eventually("the machine speaks on a former port", || !is_silenced("p2"));
+    assert!(is_silenced("p3"));
+    agent.stop(nix::sys::signal::Signal::SIGKILL);
+    eventually("and when the agent has died", || !is_silenced("p3"));
+}
+
+on_both_hooks!(
+    the_machine_hears_nothing,
+    the_machine_says_nothing,
+    the_silence_follows_a_new_name_and_ends_with_the_port,
+);

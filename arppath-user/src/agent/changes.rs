@@ -74,7 +74,7 @@ impl Engine {
         let open = self.ports.open.iter().find(|(_, open)| open.interface.index == index);
         match open.map(|(&port, _)| port) {
             Some(port) if exists => {
-                self.ports.open.entry(port).and_modify(|it| it.interface.name = name);
+                self.follow_name(port, name)?;
                 self.set_carrier(port, has_carrier);
                 self.follow_mtu(port, mtu)?;
                 if self.ports.spec(port).origin == Origin::Matched { self.review() } else { Ok(()) }
@@ -89,6 +89,13 @@ impl Engine {
             None if exists => self.on_other_interface(index, &name, mtu),
             None => Ok(()),
         }
+    }
+
+    fn follow_name(&mut self, port: PortId, name: String) -> Result<()> {
+        let open = self.ports.open.get_mut(&port).filter(|open| open.interface.name != name);
+        let Some(open) = open else { return Ok(()) };
+        open.interface.name = name;
+        self.ports.dataplane.follow_rename(&open.attachment, &open.interface)
     }
 
     /// XDP may lose the frames of a new MTU, and then the port takes its hook anew.

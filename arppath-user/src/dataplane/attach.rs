@@ -3,17 +3,17 @@
 
 use std::os::fd::{AsFd, AsRawFd};
 use std::path::PathBuf;
-use std::{fmt, fs, mem};
+use std::{fmt, fs, io, mem};
 
 use anyhow::{Context, Result};
-use arppath_common::layout::QUEUES_PER_PORT;
+use arppath_common::layout::{AGENT_MARK, QUEUES_PER_PORT};
 use arppath_common::{Datapath, PortId};
-use arppath_net::{Interface, Network};
+use arppath_net::{EgressFilter, Interface, Network};
 use aya::maps::{DevMap, ProgramArray, XskMap};
 use aya::programs::links::{FdLink, LinkOrder, PinnedLink};
 use aya::programs::tc::{self, NlOptions, TcAttachOptions};
 use aya::programs::{TcAttachType, XdpMode};
-use tracing::warn;
+use tracing::{debug, warn};
 
 use super::{
     Dataplane, EXIT_PROGRAM, FLOOD_PROGRAM, GATE_PROGRAM, GUARD_PROGRAM, Hook, Pins, TC_PROGRAM,
@@ -47,6 +47,8 @@ pub(crate) struct Manner<'a> {
 pub(crate) struct Attachment {
     pub(crate) sockets: Vec<XskSocket>,
     links: Vec<FdLink>,
+    /// The interface's index, if the egress filter guards it.
+    filtered: Option<u32>,
 }
 
 impl Attachment {
@@ -88,13 +90,10 @@ impl Dataplane {
         if manner.clsact {
             self.attach_clsact(network, interface).with_context(context)?;
         } else {
-            let ingress = if is_on_xdp { FLOOD_PROGRAM } else { TC_PROGRAM };
-            for (program, way) in
-                [(ingress, TcAttachType::Ingress), (GUARD_PROGRAM, TcAttachType::Egress)]
-            {
-                let link = self.attach_tcx(program, way, interface, pin(program).as_ref());
-                attachment.keep(link.with_context(context)?, pin(program))?;
-            }
+            let program = if is_on_xdp { FLOOD_PROGRAM } else { TC_PROGRAM };
+            let link =
+                self.attach_tcx(program, TcAttachType::Ingress, interface, pin(program).as_ref());
+            attachment.keep(link.with_context(context)?, pin(program))?;
         }
         if is_on_xdp {
             let link = self.attach_xdp(network, interface, pin(XDP_PROGRAM).as_ref())?;
@@ -107,9 +106,56 @@ impl Dataplane {
                     warn!("{error:#}; its control frames take the ring buffer instead");
                     Vec::new()
                 });
-            self.sockets += attachment.sockets.len() as u32;
         }
+        self.guard(port, network, interface, manner, &mut attachment).with_context(context)?;
+        self.sockets += attachment.sockets.len() as u32;
         Ok(attachment)
+    }
+
+    /// Keeps the machine from sending on a port. The filter costs a forwarded frame nothing, but it
+    /// ends with the agent, so a pinned switch has the guard program.
+    fn guard(
+        &mut self,
+        port: PortId,
+        network: &Network,
+        interface: &Interface,
+        manner: &Manner,
+        attachment: &mut Attachment,
+    ) -> Result<()> {
+        if manner.pins.is_none() {
+            match self.filter_egress(network, interface) {
+                Ok(()) => attachment.filtered = Some(interface.index),
+                Err(error) => debug!("nftables cannot guard {}: {error}", interface.name),
+            }
+        }
+        if attachment.filtered.is_some() {
+            Ok(())
+        } else if manner.clsact {
+            self.guard_by_clsact(network, interface)
+        } else {
+            let pin = manner.pins.map(|pins| pins.link(port, GUARD_PROGRAM));
+            let link =
+                self.attach_tcx(GUARD_PROGRAM, TcAttachType::Egress, interface, pin.as_ref());
+            attachment.keep(link?, pin)
+        }
+    }
+
+    fn filter_egress(&mut self, network: &Network, interface: &Interface) -> io::Result<()> {
+        let filter = self.egress_filter.take().map_or_else(|| EgressFilter::new(network), Ok)?;
+        self.egress_filter.insert(filter).add(interface, AGENT_MARK)
+    }
+
+    /// Since Linux 6.16, the filter's hook stays with the old name.
+    pub(crate) fn follow_rename(
+        &self,
+        attachment: &Attachment,
+        interface: &Interface,
+    ) -> Result<()> {
+        let Some((filter, index)) = self.egress_filter.as_ref().zip(attachment.filtered) else {
+            return Ok(());
+        };
+        (filter.remove(index).and_then(|()| filter.add(interface, AGENT_MARK)))
+            .with_context(|| format!("cannot keep this machine from sending on {}", interface.name))
     }
 
     /// A socket for each queue, or none if the switch would have too many. Sharing the memory among
@@ -141,6 +187,12 @@ impl Dataplane {
         for path in pins.into_iter().flat_map(|pins| programs.map(|it| pins.link(port, it))) {
             // Each hook has only some of them.
             let _ = fs::remove_file(path);
+        }
+        let filtered = attachment.as_ref().and_then(|it| it.filtered);
+        if let (Some(filter), Some(index)) = (&self.egress_filter, filtered)
+            && let Err(error) = filter.remove(index)
+        {
+            warn!("cannot let this machine send on interface {index} again: {error}");
         }
         self.sockets -= attachment.map_or(0, |it| it.sockets.len() as u32);
         self.tables.switch().bind(port, 0);
@@ -192,10 +244,7 @@ impl Dataplane {
         // All ports share the gate, and the full program serves those on XDP too.
         let has_pipeline = self.classifier(TC_PROGRAM)?.fd().is_ok();
         let ingress = if has_pipeline { TC_PROGRAM } else { FLOOD_PROGRAM };
-        for (gate, program) in [("GATE", ingress), ("GUARD_GATE", GUARD_PROGRAM)] {
-            let target = self.classifier(program)?.fd()?.try_clone()?;
-            self.map::<ProgramArray<_>>(gate)?.set(0, &target, 0)?;
-        }
+        self.open_gate("GATE", ingress)?;
         if !network.has_ingress_qdisc(*index)? {
             tc::qdisc_add_clsact(name)?;
         }
@@ -204,7 +253,17 @@ impl Dataplane {
             TcAttachType::Ingress,
             name,
             &network.ingress_filters(*index)?,
-        )?;
+        )
+    }
+
+    fn open_gate(&mut self, gate: &str, program: &str) -> Result<()> {
+        let target = self.classifier(program)?.fd()?.try_clone()?;
+        Ok(self.map::<ProgramArray<_>>(gate)?.set(0, &target, 0)?)
+    }
+
+    fn guard_by_clsact(&mut self, network: &Network, interface: &Interface) -> Result<()> {
+        let Interface { name, index, .. } = interface;
+        self.open_gate("GUARD_GATE", GUARD_PROGRAM)?;
         if network.qdiscs()?.contains(&(*index, "clsact".into())) {
             self.add_filter(
                 EXIT_PROGRAM,

@@ -12,6 +12,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
 use arppath_common::{Binding, Counters, Datapath, Settings};
+use arppath_net::EgressFilter;
 use aya::maps::{Map, PerCpuArray};
 use aya::programs::{Program, ProgramError, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, Pod};
@@ -81,6 +82,8 @@ pub struct Dataplane {
     tables: Tables,
     /// How many AF_XDP sockets its ports have.
     sockets: u32,
+    /// Made for the first port that can use it.
+    egress_filter: Option<EgressFilter>,
 }
 
 impl Dataplane {
@@ -128,7 +131,7 @@ impl Dataplane {
         let tables = Tables::map(&mut ebpf, pins)?;
         tables.switch().configure(settings, random_seed()?);
         tables.switch().set_capturing(false);
-        Ok(Self { ebpf, hook: Hook::Tc, tables, sockets: 0 })
+        Ok(Self { ebpf, hook: Hook::Tc, tables, sockets: 0, egress_filter: None })
     }
 
     /// Loads what a port on `hook` needs, unless that has been done. It keeps the verifier busy for a
