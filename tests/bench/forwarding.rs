@@ -2,6 +2,7 @@
 
 use std::io::IoSlice;
 use std::os::fd::{AsFd, AsRawFd};
+use std::path::Path;
 use std::time::{Duration, Instant};
 use std::{mem, thread};
 
@@ -26,8 +27,12 @@ pub(crate) fn line(switches: usize, link: &str) -> Topology {
 }
 
 pub(crate) fn arppath_on(hook: Hook, flags: &str) -> Switching {
+    build_on(ARPPATH.as_ref(), hook, flags)
+}
+
+fn build_on(program: &Path, hook: Hook, flags: &str) -> Switching {
     Switching::Arppath {
-        program: ARPPATH.into(),
+        program: program.into(),
         xdp: hook == Hook::Xdp,
         flags: flags.split_whitespace().map(String::from).collect(),
         grpc: false,
@@ -48,8 +53,13 @@ fn contestants(
         ("cable XDP", Switching::Bare { xdp: true }),
         ("Open vSwitch", Switching::Ovs { spanning_tree: false }),
     ];
+    let others = options.against.iter().flat_map(|program| {
+        [("other tc", Hook::Tc), ("other XDP", Hook::Xdp)]
+            .map(|(name, hook)| (name, build_on(program, hook, "")))
+    });
     let all: Vec<_> = kinds
         .into_iter()
+        .chain(others)
         .map(|(name, switching)| {
             (name, Fabric::custom(&name.replace(' ', "-"), &line(switches, ""), &switching))
         })
@@ -60,9 +70,10 @@ fn contestants(
 }
 
 fn print_with_ratios(mut samples: Samples, title: &str) {
-    for (ours, cable) in [("arppath tc", "cable tc"), ("arppath XDP", "cable XDP")] {
-        samples.add_ratio(ours, "Linux bridge");
-        samples.add_ratio(ours, cable);
+    for hook in ["tc", "XDP"] {
+        for peer in ["Linux bridge", &format!("cable {hook}"), &format!("other {hook}")] {
+            samples.add_ratio(&format!("arppath {hook}"), peer);
+        }
     }
     samples.print(title);
 }

@@ -31,6 +31,9 @@ struct Options {
     /// How long endurance runs
     #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u32).range(6..=170))]
     minutes: u32,
+    /// Another build of arppath, to take turns with this one in forwarding
+    #[arg(long, value_name = "PROGRAM")]
+    against: Option<PathBuf>,
     #[arg(long, hide = true)]
     cable: PathBuf,
     /// Cargo passes this.
