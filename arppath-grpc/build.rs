@@ -11,7 +11,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let mut compiler = protox::Compiler::new(["proto"])?;
     let descriptors = compiler
         .include_imports(true)
-        .open_files(["p4runtime.proto", "gnmi.proto"])?
+        .open_files(["p4runtime.proto", "gnmi.proto", "system.proto"])?
         .file_descriptor_set();
     fs::write(
         PathBuf::from(env::var("OUT_DIR")?).join("descriptors.bin"),

@@ -2,7 +2,28 @@
 
 use core::ops::AddAssign;
 
-use crate::{DropReason, PortId};
+use crate::frame::DST;
+use crate::{DropReason, Frame, MacAddr, PortId};
+
+/// Whom a frame is for. Each kind has a set of [`Counters`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs, reason = "the names say it")]
+pub enum Cast {
+    Unicast,
+    Multicast,
+    Broadcast,
+}
+
+impl Cast {
+    /// That of a frame.
+    pub fn of(frame: &impl Frame) -> Self {
+        match frame.mac_at(DST) {
+            Some(MacAddr::BROADCAST) => Self::Broadcast,
+            Some(destination) if destination.is_group() => Self::Multicast,
+            _ => Self::Unicast,
+        }
+    }
+}
 
 /// One port's counts. The kernel keeps a set for each CPU, so they need no atomics.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

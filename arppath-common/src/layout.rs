@@ -19,7 +19,8 @@ pub struct Record {
     /// When the frame arrived, in nanoseconds on the monotonic clock.
     pub time: u64,
     /// The [`Key`](crate::Key) of a new host in a record with no frame, or else a
-    /// [`Sample`](crate::telemetry::Sample).
+    /// [`Sample`](crate::telemetry::Sample). A capture has a record of each frame as it arrived, and
+    /// then one with no frame for each verdict. Those share a number here, whose high half is the CPU.
     pub detail: u64,
     /// The frame's length.
     pub len: u32,

@@ -40,7 +40,7 @@ mod verdict;
 pub mod verifier;
 mod word;
 
-pub use counters::{Counters, PortCounters};
+pub use counters::{Cast, Counters, PortCounters};
 pub use datapath::Datapath;
 pub use edit::{FrameMut, fold};
 pub use entry::{Cause, Entry, Route};

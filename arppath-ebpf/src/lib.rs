@@ -15,8 +15,8 @@ mod xdp;
 
 use arppath_common::control::{KIND_AT, kind};
 use arppath_common::{
-    Counters, Datapath, DropReason, FrameMut, Hop, Instant, Memo, Outcome, PortId, Switch, Verdict,
-    pipeline, telemetry,
+    Cast, Counters, Datapath, DropReason, FrameMut, Hop, Instant, Memo, Outcome, PortId, Switch,
+    Verdict, pipeline, telemetry,
 };
 use aya_ebpf::helpers::{bpf_jiffies64, bpf_ktime_get_coarse_ns};
 use aya_log_ebpf::debug;
@@ -47,15 +47,18 @@ impl<'a, H: Hook> Arrival<'a, H> {
             return action;
         }
         let (switch, mut frame) = (self.maps.switch(), self.hook.whole());
+        if let Some(counters) = maps::counters(Cast::of(&frame)) {
+            counters.received(self.ingress, self.len);
+        }
+        if switch.is_capturing() {
+            ring::capture(&self);
+        }
         let is_timed = telemetry::may_concern(switch, &frame);
         let arrived = if is_timed { self.maps.clock(self.now) } else { self.now };
         let decided = pipeline::process(&self.maps, &mut frame, self.ingress, self.now);
 
-        // Not before, since the stack has no room for it while the pipeline runs.
-        let Some(counters) = maps::counters() else { return H::DROP };
-        counters.received(self.ingress, self.len);
         if switch.is_capturing() {
-            ring::capture(&self, decided);
+            self.hook.capture_verdict(decided.0.into());
         }
         debug!(
             self.hook,
@@ -77,10 +80,11 @@ impl<'a, H: Hook> Arrival<'a, H> {
         if let (Some(memo), Some(egress)) = (memo, outcome.egress()) {
             memo.keep(&frame, self.ingress, egress);
         }
+        let Some(counters) = maps::counters(Cast::of(&frame)) else { return H::DROP };
         self.execute(outcome, counters).unwrap_or_else(|reason| {
             counters.dropped(self.ingress, self.len, reason);
             if self.maps.switch().is_capturing() && !decided.is_drop() {
-                ring::capture(&self, reason.into());
+                self.hook.capture_verdict(Outcome::from(reason).0.into());
             }
             H::DROP
         })
@@ -120,7 +124,7 @@ fn send<H: Hook>(
 /// Handles a frame at either hook.
 fn handle<H: Hook>(hook: &H) -> H::Action {
     let (Some(maps), Some(memos), Some(counters)) =
-        (Maps::get(hook), maps::memos(), maps::counters())
+        (Maps::get(hook), maps::memos(), maps::counters(Cast::Unicast))
     else {
         return H::DROP;
     };

@@ -5,8 +5,8 @@ use arppath_common::networks::Alias;
 use arppath_common::rules::{RuleMemory, Scratch};
 use arppath_common::telemetry::Sample;
 use arppath_common::{
-    BindingBucket, Bucket, Counters, Datapath, FloodOrder, Frame, FrameMut, Hop, Instant, Key,
-    MacAddr, Memos, Outcome, PortId, Refusal, Sighting, Stage, Switch,
+    BindingBucket, Bucket, Cast, Counters, Datapath, FloodOrder, Frame, FrameMut, Hop, Instant,
+    Key, MacAddr, Memos, Outcome, PortId, Refusal, Sighting, Stage, Switch,
 };
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, bpf_timer};
 use aya_ebpf::btf_maps::{self, ArrayOfMaps};
@@ -36,8 +36,17 @@ static ALIASES: HashMap<u64, u64> =
 static RULES: ArrayOfMaps<btf_maps::Array<RuleWords, 1, { BPF_F_MMAPABLE as usize }>, 1> =
     ArrayOfMaps::new();
 
+/// For unicast.
 #[map]
 static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
+
+/// For multicast, and for broadcast.
+#[map]
+static GROUP_COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(2, 0);
+
+/// The number of the frame that was captured last.
+#[map]
+static CAPTURED: PerCpuArray<u32> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]
 static MEMOS: PerCpuArray<Memos> = PerCpuArray::with_max_entries(1, 0);
@@ -171,9 +180,18 @@ impl<H: Hook> Datapath for Maps<'_, H> {
     }
 }
 
-pub fn counters<'a>() -> Option<&'a mut Counters> {
+pub fn counters<'a>(cast: Cast) -> Option<&'a mut Counters> {
+    let counters = match cast {
+        Cast::Unicast => COUNTERS.get_ptr_mut(0),
+        _ => GROUP_COUNTERS.get_ptr_mut((cast == Cast::Broadcast).into()),
+    };
     // SAFETY: the value is this CPU's, and one CPU runs one of our programs at a time.
-    COUNTERS.get_ptr_mut(0).map(|counters| unsafe { &mut *counters })
+    counters.map(|counters| unsafe { &mut *counters })
+}
+
+pub fn captured<'a>() -> Option<&'a mut u32> {
+    // SAFETY: as in `counters`.
+    CAPTURED.get_ptr_mut(0).map(|number| unsafe { &mut *number })
 }
 
 pub fn flood_order<'a>() -> Option<&'a mut FloodOrder> {

@@ -8,13 +8,14 @@ use arppath_common::verifier::opaque;
 use arppath_common::{DropReason, Key, Outcome, PortId, Punt, Verdict};
 use aya_ebpf::bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
 use aya_ebpf::helpers::{
-    bpf_ktime_get_ns, bpf_timer_init, bpf_timer_set_callback, bpf_timer_start,
+    bpf_get_smp_processor_id, bpf_ktime_get_ns, bpf_timer_init, bpf_timer_set_callback,
+    bpf_timer_start,
 };
 use aya_ebpf::maps::RingBuf;
 
 use crate::Arrival;
 use crate::context::Hook;
-use crate::maps::{ALARM, Alarm, CAPTURE_RING, CONTROL_RING, DATA_RING};
+use crate::maps::{self, ALARM, Alarm, CAPTURE_RING, CONTROL_RING, DATA_RING};
 
 pub const DATA_RING_LEN: u32 = 1 << 20;
 
@@ -59,9 +60,27 @@ pub fn sample(hook: &impl Hook, ingress: PortId, sample: Sample) {
     }
 }
 
-/// A slow reader loses records, as with tcpdump.
-pub fn capture(arrival: &Arrival<impl Hook>, outcome: Outcome) {
-    arrival.hook.push(CAPTURE.into(), arrival.ingress.get().into(), outcome.0.into(), 0);
+/// Copies a frame before any stage changes it. A slow reader loses records, as with tcpdump.
+pub fn capture(arrival: &Arrival<impl Hook>) {
+    if let Some(number) = maps::captured() {
+        *number = number.wrapping_add(1);
+        let port = arrival.ingress.get().into();
+        arrival.hook.push(CAPTURE.into(), port, Outcome::OPEN.0.into(), capture_id(*number));
+    }
+}
+
+/// Says what became of that frame.
+pub fn capture_verdict(verdict: Outcome) -> Option<()> {
+    let detail = capture_id(*maps::captured()?);
+    let mut entry = CAPTURE_RING.reserve::<Record>(0)?;
+    entry.write(Record { detail, verdict: verdict.0, ..Record::default() });
+    entry.submit(0);
+    Some(())
+}
+
+fn capture_id(number: u32) -> u64 {
+    // SAFETY: the helper has no preconditions.
+    (u64::from(unsafe { bpf_get_smp_processor_id() }) << 32) | u64::from(number)
 }
 
 /// The agent is woken a moment later, or it would take the CPU in the middle of the host's first
@@ -103,6 +122,7 @@ struct Framed<const N: usize> {
 pub fn push(hook: &impl Hook, ring: u32, port: u16, verdict: u16, detail: u64) -> bool {
     // The kernel wakes the reader only for the first record, which may be one that `new_host` left.
     let flags = if ring == DATA { BPF_RB_FORCE_WAKEUP.into() } else { 0 };
+    let is_sample = ring == DATA && detail != 0;
     let ring = match ring {
         CONTROL => &CONTROL_RING,
         DATA => &DATA_RING,
@@ -111,7 +131,7 @@ pub fn push(hook: &impl Hook, ring: u32, port: u16, verdict: u16, detail: u64) -
     let (segment_size, vlan_tag) = (hook.segment_size(), hook.loose_tag());
     // SAFETY: the helper has no preconditions.
     let time = unsafe { bpf_ktime_get_ns() };
-    let len = if detail == 0 { hook.len() } else { hook.len().min(SAMPLE_LEN) } as u32;
+    let len = if is_sample { hook.len().min(SAMPLE_LEN) } else { hook.len() } as u32;
     let record = Record { time, detail, len, segment_size, vlan_tag, verdict, port };
     // The size of a reservation must be a constant, so there are four.
     match len {

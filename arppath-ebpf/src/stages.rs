@@ -35,7 +35,9 @@ macro_rules! stages {
                     $(keep($argument);)*
                     self::$name(&<$hook>::new(context) $(, $argument)*).unwrap_or(0)
                 }
-                $name(self.as_ptr().cast() $(, $argument)*)
+                let result = $name(self.as_ptr().cast() $(, $argument)*);
+                keep(result.into());
+                result
             }
         )*}
     };
@@ -62,6 +64,10 @@ stages! {
         Some(outcome.err().map_or(LEARNED, |refusal| refusal as u32))
     }
 
+    fn capture_verdict(_hook, verdict) {
+        ring::capture_verdict(Outcome(verdict as u16)).map(|()| 1)
+    }
+
     fn push(hook, ring, port, verdict, detail) {
         Some(ring::push(hook, ring as u32, port as u16, verdict as u16, detail).into())
     }
@@ -85,7 +91,7 @@ pub fn arguments(hop: Hop) -> (u64, u64) {
     (hop.now.nanos(), (u64::from(hop.outcome.0) << 8) | u64::from(hop.ingress.get()))
 }
 
-/// Uses a value. LLVM would not pass an unused argument, and the verifier would refuse the call.
+/// Uses a value. LLVM would not pass an unused argument or result, and the verifier would refuse the call.
 fn keep(value: u64) {
     // SAFETY: the instruction changes nothing.
     unsafe { core::arch::asm!("{0} = {0}", in(reg) value, options(nomem, nostack)) };

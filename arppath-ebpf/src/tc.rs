@@ -3,8 +3,8 @@
 use arppath_common::networks::Audience;
 use arppath_common::verifier::opaque;
 use arppath_common::{
-    Datapath, DropReason, FrameMut, Headers, Hop, Instant, MacAddr, PortId, Punt, Switch, Verdict,
-    fold, pipeline,
+    Cast, Datapath, DropReason, FrameMut, Headers, Hop, Instant, MacAddr, PortId, Punt, Switch,
+    Verdict, fold, pipeline,
 };
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
 use aya_ebpf::bindings::{
@@ -95,7 +95,8 @@ extern "C" fn arppath_copy(context: *mut __sk_buff, ingress: u64, audience: u64)
 }
 
 fn copy_to_ports(hook: &TcContext, ingress: u8, audience: Audience) -> Option<()> {
-    let (maps, counters, len) = (Maps::get(hook)?, maps::counters()?, Hook::len(hook));
+    let (maps, len) = (Maps::get(hook)?, Hook::len(hook));
+    let counters = maps::counters(Cast::of(&hook.whole()))?;
     let switch = maps.switch();
     // SAFETY: the helper has no preconditions.
     let random = || unsafe { bpf_get_prandom_u32() };

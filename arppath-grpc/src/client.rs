@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use arppath_common::PortId;
 use arppath_rules::Pipeline;
+use prost::Message;
 use serde_json::Value;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
@@ -14,15 +15,20 @@ use crate::gnmi::{self, Path};
 use crate::p4::{self as codec, p4info};
 use crate::proto::gnmi::g_nmi_client::GNmiClient;
 use crate::proto::gnmi::{GetRequest, SetRequest};
+use crate::proto::google::rpc;
 use crate::proto::p4::v1::entity::Entity;
+use crate::proto::p4::v1::get_forwarding_pipeline_config_request::ResponseType;
 use crate::proto::p4::v1::p4_runtime_client::P4RuntimeClient;
+use crate::proto::p4::v1::write_request::Atomicity;
 use crate::proto::p4::v1::{
-    self as p4, get_forwarding_pipeline_config_request, set_forwarding_pipeline_config_request,
-    stream_message_request, stream_message_response, update, write_request,
+    self as p4, set_forwarding_pipeline_config_request, stream_message_request,
+    stream_message_response, update,
 };
 use crate::{Result, Status, Tls};
 
 const PATIENCE: Duration = Duration::from_secs(5);
+/// A failed write has an error for each update, and gRPC carries them all as a header.
+const MAX_HEADERS_LEN: u32 = 16 << 20;
 
 /// The primary controller of a switch. Clones share the connection.
 #[derive(Clone, Debug)]
@@ -88,12 +94,23 @@ fn unreachable(error: tonic::transport::Error) -> Status {
 impl Client {
     /// Connects to `HOST:PORT`, and becomes the primary unless there is one.
     pub async fn connect(address: &str, tls: Option<&Tls>) -> Result<(Self, Inbox)> {
+        Self::reconnect(address, tls, None).await
+    }
+
+    /// The same, for a client that had the [`election_id`](Self::election_id) `own`. It takes the next
+    /// id above any other's, so that the other can come back with its own.
+    pub async fn reconnect(
+        address: &str,
+        tls: Option<&Tls>,
+        own: Option<u128>,
+    ) -> Result<(Self, Inbox)> {
         let mut endpoint = Endpoint::from_shared(format!(
             "http{}://{address}",
             if tls.is_some() { "s" } else { "" }
         ))
         .map_err(unreachable)?
         .connect_timeout(PATIENCE)
+        .http2_max_header_list_size(MAX_HEADERS_LEN)
         .timeout(2 * PATIENCE)
         .http2_keep_alive_interval(PATIENCE / 2)
         .keep_alive_timeout(PATIENCE);
@@ -120,9 +137,15 @@ impl Client {
         let mut inbox =
             Inbox(client.p4().stream_channel(ReceiverStream::new(requests)).await?.into_inner());
         let (Code::NotFound, highest) = inbox.standing().await? else { return Err(superseded()) };
-        client.election_id = highest.or(Some(p4::Uint128 { high: 0, low: 1 }));
+        let next = |id: u128| if Some(id) == own { id } else { id.saturating_add(1) };
+        client.election_id = Some(codec::narrow(codec::widen(highest).map_or(1, next)));
         client.arbitrate();
         if inbox.standing().await?.0 == Code::Ok { Ok((client, inbox)) } else { Err(superseded()) }
+    }
+
+    /// The id with which it became the primary.
+    pub fn election_id(&self) -> Option<u128> {
+        codec::widen(self.election_id)
     }
 
     fn p4(&self) -> P4RuntimeClient<Channel> {
@@ -153,6 +176,33 @@ impl Client {
         &self,
         changes: impl IntoIterator<Item = (update::Type, p4::TableEntry)>,
     ) -> Result {
+        self.write_as(Atomicity::DataplaneAtomic, changes).await
+    }
+
+    /// Makes those of the changes that the switch takes, and gives the outcome of each.
+    pub async fn write_each(
+        &self,
+        changes: impl ExactSizeIterator<Item = (update::Type, p4::TableEntry)>,
+    ) -> Result<Vec<Result>> {
+        let count = changes.len();
+        let Err(status) = self.write_as(Atomicity::ContinueOnError, changes).await else {
+            return Ok(vec![Ok(()); count]);
+        };
+        let outcome = |detail: &prost_types::Any| {
+            let p4::Error { canonical_code, message } = p4::Error::decode(&*detail.value).ok()?;
+            let status = Status::new(canonical_code.into(), message);
+            Some(if status.code() == Code::Ok { Ok(()) } else { Err(status) })
+        };
+        let details = rpc::Status::decode(status.details()).unwrap_or_default().details;
+        let outcomes: Vec<_> = details.iter().filter_map(outcome).collect();
+        if outcomes.len() == count { Ok(outcomes) } else { Err(status) }
+    }
+
+    async fn write_as(
+        &self,
+        atomicity: Atomicity,
+        changes: impl IntoIterator<Item = (update::Type, p4::TableEntry)>,
+    ) -> Result {
         let update = |(kind, entry): (update::Type, _)| p4::Update {
             r#type: kind.into(),
             entity: Some(p4::Entity { entity: Some(Entity::TableEntry(entry)) }),
@@ -161,7 +211,7 @@ impl Client {
             device_id: self.device_id,
             election_id: self.election_id,
             updates: changes.into_iter().map(update).collect(),
-            atomicity: write_request::Atomicity::DataplaneAtomic.into(),
+            atomicity: atomicity.into(),
             ..Default::default()
         };
         self.p4().write(request).await.map(drop)
@@ -169,12 +219,19 @@ impl Client {
 
     /// The table entries that have this `controller_metadata`, with their meters.
     pub async fn entries(&self, controller_metadata: u64) -> Result<Vec<p4::TableEntry>> {
-        let filter = p4::TableEntry {
-            controller_metadata,
-            meter_config: Some(Default::default()),
-            ..Default::default()
+        self.read([p4::TableEntry { controller_metadata, ..Default::default() }]).await
+    }
+
+    /// The table entries that these filters select, with their meters.
+    pub async fn read(
+        &self,
+        filters: impl IntoIterator<Item = p4::TableEntry>,
+    ) -> Result<Vec<p4::TableEntry>> {
+        let entity = |filter| {
+            let filter = p4::TableEntry { meter_config: Some(Default::default()), ..filter };
+            p4::Entity { entity: Some(Entity::TableEntry(filter)) }
         };
-        let entities = vec![p4::Entity { entity: Some(Entity::TableEntry(filter)) }];
+        let entities = filters.into_iter().map(entity).collect();
         let request = p4::ReadRequest { device_id: self.device_id, entities, ..Default::default() };
         let (mut responses, mut entries) =
             (self.p4().read(request).await?.into_inner(), Vec::new());
@@ -187,29 +244,41 @@ impl Client {
         Ok(entries)
     }
 
-    /// The switch's pipeline.
-    pub async fn pipeline(&self) -> Result<Pipeline> {
-        let response_type =
-            get_forwarding_pipeline_config_request::ResponseType::P4infoAndCookie.into();
-        let request =
-            p4::GetForwardingPipelineConfigRequest { device_id: self.device_id, response_type };
-        let config = self.p4().get_forwarding_pipeline_config(request).await?.into_inner().config;
-        codec::recognize(&config.and_then(|config| config.p4info).unwrap_or_default())
+    async fn config(&self, wanted: ResponseType) -> Result<p4::ForwardingPipelineConfig> {
+        let (device_id, response_type) = (self.device_id, wanted.into());
+        let request = p4::GetForwardingPipelineConfigRequest { device_id, response_type };
+        let response = self.p4().get_forwarding_pipeline_config(request).await?;
+        Ok(response.into_inner().config.unwrap_or_default())
     }
 
-    /// Swaps the pipeline, and keeps the entries that fit the new one.
-    pub async fn set_pipeline(&self, pipeline: Pipeline) -> Result {
+    async fn commit(&self, config: p4::ForwardingPipelineConfig) -> Result {
         let request = p4::SetForwardingPipelineConfigRequest {
             device_id: self.device_id,
             election_id: self.election_id,
             action: set_forwarding_pipeline_config_request::Action::ReconcileAndCommit.into(),
-            config: Some(p4::ForwardingPipelineConfig {
-                p4info: Some(p4info(pipeline)),
-                ..Default::default()
-            }),
+            config: Some(config),
             ..Default::default()
         };
         self.p4().set_forwarding_pipeline_config(request).await.map(drop)
+    }
+
+    /// The switch's pipeline.
+    pub async fn pipeline(&self) -> Result<Pipeline> {
+        codec::recognize(
+            &self.config(ResponseType::P4infoAndCookie).await?.p4info.unwrap_or_default(),
+        )
+    }
+
+    /// Swaps the pipeline, and keeps the entries that fit the new one.
+    pub async fn set_pipeline(&self, pipeline: Pipeline) -> Result {
+        let p4info = Some(p4info(pipeline));
+        self.commit(p4::ForwardingPipelineConfig { p4info, ..Default::default() }).await
+    }
+
+    /// Commits the pipeline in force again, with its entries. That ends any that an earlier primary saved
+    /// and never committed, and to which reads and writes would go.
+    pub async fn discard_saved_pipeline(&self) -> Result {
+        self.commit(self.config(ResponseType::All).await?).await
     }
 
     /// The gNMI leaves that these patterns select.

@@ -1,11 +1,17 @@
 //! P4Runtime and gNMI: the server, over any [`Device`], and what a client needs to talk to it.
 
+macro_rules! invalid {
+    ($($argument:tt)*) => { $crate::Status::invalid_argument(format!($($argument)*)) };
+}
+
 mod client;
 pub mod gnmi;
+mod gnoi;
 mod listener;
 pub mod p4;
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use arppath_common::rules::RuleMemory;
 use arppath_common::{Counters, Numbering, PortId};
@@ -24,6 +30,14 @@ pub mod proto {
 
     pub mod gnmi {
         tonic::include_proto!("gnmi");
+    }
+
+    pub mod gnmi_ext {
+        tonic::include_proto!("gnmi_ext");
+    }
+
+    pub mod gnoi {
+        tonic::include_proto!("gnoi.system");
     }
 
     pub mod google {
@@ -78,11 +92,22 @@ pub trait Device: Send + Sync + 'static {
         Numbering::default()
     }
 
+    /// Whether the switch has this port now.
+    fn has_port(&self, _port: PortId) -> bool {
+        true
+    }
+
     /// The ports' counters.
     async fn counters(&self) -> Result<Box<Counters>>;
 
     /// Sends a packet-out.
     async fn send(&self, destination: Destination, frame: Vec<u8>) -> Result;
+
+    /// The shape of the gNMI tree. With none, paths go to [`read`](Self::read) and
+    /// [`write`](Self::write) unchecked. With one, `read` gets the path of one branch at a time.
+    fn schema(&self) -> Vec<gnmi::Branch> {
+        Vec::new()
+    }
 
     /// A page of the containers that `pattern` may select from, and the number of the next page.
     async fn read(
@@ -91,11 +116,16 @@ pub trait Device: Send + Sync + 'static {
         page: u32,
     ) -> Result<(Vec<gnmi::Container>, Option<u32>)>;
 
-    /// Sets leaves, and deletes what has no value: all of them, or none.
+    /// Sets leaves, and deletes what has no value, in order: all of them, or none.
     async fn write(&self, changes: Vec<(gnmi::Path, Option<serde_json::Value>)>) -> Result;
 
     /// Is told when a port or a setting changes.
     fn watch(&self) -> watch::Receiver<()>;
+}
+
+/// Nanoseconds since 1970.
+fn timestamp() -> i64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as i64)
 }
 
 /// tonic's own words are only "transport error".

@@ -15,8 +15,9 @@ use tonic::transport::server::Connected;
 use tonic::transport::{Certificate, Identity, Server, ServerTlsConfig};
 
 use crate::proto::gnmi::g_nmi_server::GNmiServer;
+use crate::proto::gnoi::system_server::SystemServer;
 use crate::proto::p4::v1::p4_runtime_server::P4RuntimeServer;
-use crate::{Device, gnmi, p4};
+use crate::{Device, gnmi, gnoi, p4};
 
 const MAX_CONNECTIONS: usize = 64;
 const MAX_CALLS_PER_CONNECTION: u32 = 32;
@@ -67,7 +68,7 @@ impl Listener {
         Ok(Self { socket, server })
     }
 
-    /// Serves P4Runtime and gNMI for ever.
+    /// Serves P4Runtime, gNMI and gNOI's clock for ever.
     pub async fn serve(
         mut self,
         device: Arc<dyn Device>,
@@ -77,7 +78,8 @@ impl Listener {
         let router = self
             .server
             .add_service(p4runtime.max_decoding_message_size(MAX_MESSAGE_LEN))
-            .add_service(GNmiServer::new(gnmi::Service(device)));
+            .add_service(GNmiServer::new(gnmi::Service::new(device)))
+            .add_service(SystemServer::new(gnoi::Service));
         let (accepted, incoming) = mpsc::channel(1);
         tokio::spawn(accept(self.socket, accepted));
         router.serve_with_incoming(ReceiverStream::new(incoming)).await

@@ -2,6 +2,7 @@
 
 mod address;
 mod ethtool;
+mod faults;
 mod generic;
 mod interface;
 mod ipv6;
@@ -21,6 +22,7 @@ use crate::netlink::Netlink;
 
 pub use address::Address;
 pub use ethtool::Feature;
+pub use faults::Faults;
 pub use interface::{Interface, Peer};
 pub use ipv6::Ipv6Config;
 pub use netlink::{LinkEvent, LinkEvents};

@@ -37,6 +37,12 @@ impl Match {
         Ternary { value: field.get(&self.value), mask: field.get(&self.mask) }
     }
 
+    /// Whether some frame may fit both.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        (0..KEY_WORDS)
+            .all(|at| (self.value[at] ^ other.value[at]) & self.mask[at] & other.mask[at] == 0)
+    }
+
     /// This match, with a field as given.
     #[must_use]
     pub fn with(mut self, field: Field, Ternary { value, mask }: Ternary) -> Self {

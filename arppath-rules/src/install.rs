@@ -7,7 +7,7 @@ use arppath_common::Switch;
 use arppath_common::rules::{self, Classifier, Count, Effect, Field, Pattern, RuleMemory};
 
 use crate::entry::Counter;
-use crate::{Action, Entry, Key, Rules, TableId, Ternary};
+use crate::{Action, Entry, Key, Rules, Table, TableId, Ternary};
 
 /// The counters or the meters that are free.
 struct Pool<'a> {
@@ -37,9 +37,9 @@ impl<'a> Pool<'a> {
 impl Rules {
     /// Whether the data plane has nothing to do, and needs no memory for these rules.
     pub fn are_idle(&self) -> bool {
-        self.tables
-            .iter()
-            .all(|table| table.count() == 0 && table.default_entry().action == Action::Allow)
+        let is_empty =
+            |table: &Table| table.count() == 0 && table.default_entry().action == Action::Allow;
+        self.tables.iter().all(is_empty) && !self.counts_misses
     }
 
     /// Gives each new entry a counter and a meter that `old`, the rules in force, do not use.
@@ -118,6 +118,9 @@ impl Rules {
         let mut by_mask: Vec<_> = table.tuples().map(compile).collect();
         by_mask.sort_by_cached_key(|group| Reverse(group.iter().map(|it| it.rank).max()));
         classifier.load(table.default_entry().compile(groups), by_mask.iter().map(Vec::as_slice));
+        if self.counts_misses && id != TableId::TagPacket && self.pipeline.has(id) {
+            classifier.count_misses();
+        }
     }
 }
 

@@ -122,6 +122,10 @@ pub struct Rules {
     pub ecmp: Ecmp,
     /// The groups that a packet-out may name.
     pub multicast: Registry<Multicast>,
+    /// Whether a table that can do nothing to a frame counts it all the same, under its default entry.
+    /// That takes time for every frame, so it is off until someone wants the counts.
+    #[serde(default)]
+    pub counts_misses: bool,
     /// The number of the latest rule.
     last_number: u32,
     /// Where the searches for a free counter and a free meter go on.

@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use arppath_common::networks::Network;
 use arppath_common::{Key, MacAddr};
-use arppath_rules::{Listed, Script};
+use arppath_rules::{Listed, Rules, Script};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -194,6 +194,21 @@ pub(crate) struct RulesRow {
     pub(crate) id: Option<u32>,
     pub(crate) listed: Vec<Listed>,
     pub(crate) warning: Option<String>,
+    /// How many rules there were before a script was applied.
+    #[serde(default)]
+    pub(crate) replaced: usize,
+}
+
+impl RulesRow {
+    /// A row with nothing but these rules' warning.
+    pub(crate) fn of(rules: &Rules) -> Self {
+        Self {
+            id: None,
+            listed: Vec::new(),
+            warning: rules.warning().map(String::from),
+            replaced: 0,
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -27,6 +27,7 @@ pub(crate) const SOCKET: &str = "sock";
 pub(crate) const JOURNAL: &str = "journal";
 pub(crate) const RULES: &str = "rules";
 pub(crate) const HOSTS: &str = "hosts";
+pub(crate) const ELECTION: &str = "election";
 const LOCK: &str = "lock";
 
 pub(crate) fn path(name: &str, kind: &str) -> PathBuf {

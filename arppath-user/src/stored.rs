@@ -18,10 +18,14 @@ pub(crate) fn write(path: &Path, value: &impl Serialize) -> Result<()> {
         let mut file = File::create(&draft)?;
         file.write_all(&serde_json::to_vec(value)?)?;
         // What is in the run directory need not outlive the machine.
-        if !path.starts_with(instance::run_dir()) {
-            file.sync_all()?;
+        if path.starts_with(instance::run_dir()) {
+            return fs::rename(&draft, path);
         }
-        fs::rename(&draft, path)
+        file.sync_all()?;
+        fs::rename(&draft, path)?;
+        // The change has been made, even where a folder cannot be synced.
+        let _ = File::open(path.with_file_name(".")).and_then(|folder| folder.sync_all());
+        Ok(())
     };
     write().with_context(|| format!("cannot write {}", path.display()))
 }

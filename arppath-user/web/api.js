@@ -6,6 +6,7 @@
  * @property {string?} label
  * @property {string?} error Why the controller cannot reach it.
  * @property {string?} pipeline
+ * @property {number?} behind How many rules and spreads are not in force on it.
  * @property {{device_id: number, hook: string, table_entries: number, twin: string?}?} state
  *
  * @typedef {{switch: string, port: number, bits_per_second: number}} End

@@ -84,7 +84,8 @@ async function readFabric() {
   /** @type {(count: number, what: string) => string} */
   const aside = (count, what) => (count > 0 ? ` (${count} ${what})` : "");
   const counts = [
-    `${switches.length} switches${aside(switches.filter((it) => it.error).length, "unreachable")}`,
+    `${switches.length} switches${aside(switches.filter((it) => it.error).length, "unreachable")}` +
+      aside(switches.filter((it) => it.behind).length, "with rules not in force"),
     `${links.length} links${aside(links.filter((it) => !it.up).length, "down")}`,
     `${hosts.length} hosts`,
   ];

@@ -112,13 +112,14 @@ const SWITCH_TABLES = {
  * @param {Switch} switch_
  * @param {Record<string, Row[]?>?} details
  */
-export function showSwitch({ name, label, error, pipeline, state }, details) {
+export function showSwitch({ name, label, error, pipeline, behind, state }, details) {
   byId("switch").hidden = false;
   fill(byId("switch-title"), `Switch ${name}${label ? ` (${label})` : ""}`);
   const facts = state && [
     `device ${state.device_id}`,
     state.hook,
     pipeline,
+    behind && `${behind} of the rules and spreads not in force`,
     `${state.table_entries} table entries`,
     state.twin && `switch ${state.twin} has the same device id`,
   ];
@@ -148,14 +149,19 @@ export function showRules(items) {
   const line = (/** @type {(typeof items)[0]} */ { words, failures, remove }) => {
     const failed = Object.entries(failures).map(([name, why]) => `${name}: ${why}`);
     const others = failed.length > 3 ? `, and ${failed.length - 3} more` : "";
-    const warning = make("div", `Not yet on ${failed.slice(0, 3).join("; ")}${others}`);
+    const warning = make("div", `Not in force on ${failed.slice(0, 3).join("; ")}${others}`);
     warning.className = "error";
     const button = make("button", "Remove");
     button.ariaLabel = `Remove ${words}`;
     button.addEventListener("click", remove);
     return make("li", make("span", words, failed.length > 0 ? warning : ""), button);
   };
-  fill(byId("rules"), ...items.map(line));
+  // Of too many, those that are not in force matter most.
+  const isWhole = (/** @type {Progress} */ it) => Number(Object.keys(it.failures).length === 0);
+  const rest = items.length - MOST_ROWS;
+  const shown = rest > 0 ? [...items].sort((a, b) => isWhole(a) - isWhole(b)) : items;
+  const others = rest > 0 ? make("li", `And ${rest} more.`) : "";
+  fill(byId("rules"), ...shown.slice(0, MOST_ROWS).map(line), others);
 }
 
 /** @param {{name: string, ips: string[], network: string}[]} hosts */

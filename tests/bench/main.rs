@@ -9,6 +9,7 @@ mod endurance;
 mod features;
 mod footprint;
 mod forwarding;
+mod interfaces;
 mod machine;
 mod program;
 mod repair;
@@ -63,6 +64,8 @@ enum Section {
     Repair,
     /// Rules beside nftables, and a meter
     Rules,
+    /// Idle gNMI subscriptions, and 10,000 filters through the controller
+    Interfaces,
     /// TCP while it is traced
     Telemetry,
     /// Repair by the controller, beside repair by the switches
@@ -96,6 +99,7 @@ fn main() {
             Section::Footprint => footprint::run(&options),
             Section::Repair => repair::run(&options),
             Section::Rules => rules::run(&options),
+            Section::Interfaces => interfaces::run(&options),
             Section::Telemetry => features::telemetry(&options),
             Section::Controller => features::centralised_repair(&options),
             Section::Networks => features::networks(&options),

@@ -41,6 +41,26 @@ def eventually(condition):
         time.sleep(0.01)
 
 
+def fails(call, kind, words):
+    try:
+        call()
+    except kind as error:
+        assert words in str(error), error
+    else:
+        raise AssertionError("it was accepted")
+
+
+def code(call, *args, **fields):
+    """The name of a gRPC call's status."""
+    try:
+        call(*args, **fields)
+    except Exception as error:
+        if not hasattr(error, "code"):
+            raise
+        return error.code().name
+    return "OK"
+
+
 def mac(number):
     return bytes([6, 0, 0, 0, 0, number])
 

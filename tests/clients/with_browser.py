@@ -119,6 +119,18 @@ def keyboard(page):
     eventually(lambda: not reaches("h1", "10.0.0.2"))
 
 
+def overruled(page):
+    page.request.post(f"{ADDRESS}p4fw/rules", data={"ipProto": "icmp"})
+    expect(page.locator("#rules li")).to_have_text("1: deny proto 1, priority 1000Remove")
+    arppath("rule", "add", "--name", "s2", "allow icmp")
+    expect(page.locator("#rules li")).to_contain_text(
+        "Not in force on s2: a rule of the switch's own"
+    )
+    expect(page.locator("#summary")).to_contain_text("2 switches (1 with rules not in force)")
+    node(page, "switch s2").click()
+    expect(page.locator("#switch-facts")).to_contain_text("1 of the rules and spreads not in force")
+
+
 with sync_playwright() as playwright:
     browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
     page = browser.new_page(viewport={"width": 1400, "height": 860})

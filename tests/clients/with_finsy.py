@@ -76,7 +76,8 @@ async def descriptors():
         for enum in message.enum_type:
             compare_enum(enum, name)
 
-    for file in ours.file:
+    # finsy has no gNOI.
+    for file in (it for it in ours.file if it.package != "gnoi.system"):
         for message in file.message_type:
             compare(message, file.package)
         for enum in file.enum_type:
@@ -143,7 +144,7 @@ async def tour():
         assert [it.packet_count for it in (marked.green, marked.yellow, marked.red)] == [1, 1, 1]
         drops = fy.P4CounterEntry("drop_port_counter", index=1)
         assert (await read(sw, drops))[0].packet_count == 2
-        await sw.modify([drops])
+        await sw.modify([replace(drops, data=fy.P4CounterData())])
         assert (await read(sw, drops))[0].packet_count == 0
 
         for number, (port, mcast, ports) in enumerate(
@@ -322,7 +323,9 @@ async def ecmp():
 
         in_place = [(1, fy.Action("forward", port=port)) for port in (2, 3, 4)]
         choice.action = fy.P4IndirectAction(in_place)
-        await sw.modify([choice])
+        await sw.delete([choice, group({})])
+        await sw.delete(members)
+        await sw.insert([choice])
         before = await asyncio.to_thread(ports_taken)
         wire.set_link(3, "down")
         await until(lambda: not sw.ports["p3"].up)

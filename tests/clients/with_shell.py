@@ -1,4 +1,4 @@
-"""Drives the switch with p4runtime-shell or pygnmi. The argument names a function here."""
+"""Drives the switch with p4runtime-shell. The argument names a function here."""
 
 import os
 import sys
@@ -6,17 +6,7 @@ import sys
 import p4runtime_sh.shell as sh
 import wire
 from p4runtime_sh.p4runtime import P4RuntimeWriteException
-from pygnmi.client import gNMIclient, gNMIException
-from wire import ADDRESS, PATIENCE, show, udp
-
-
-def fails(call, kind, words):
-    try:
-        call()
-    except kind as error:
-        assert words in str(error), error
-    else:
-        raise AssertionError("it was accepted")
+from wire import ADDRESS, PATIENCE, fails, show, udp
 
 
 def shell():
@@ -67,49 +57,6 @@ def drive_shell(hosts):
     sh.TableEntry("acl")(action="_drop", is_default=True).modify()
     punt.delete()
     assert [row["rule"] for row in show("rule", "list")] == ["default deny ipv4", "spread 3 in 1"]
-
-
-def gnmi():
-    wire.hosts()
-    with gNMIclient(target=ADDRESS.split(":"), insecure=True) as client:
-
-        def get(path):
-            (notification,) = client.get(path=[path])["notification"]
-            return {it["path"]: it["val"] for it in notification.get("update", [])}
-
-        state = "interfaces/interface[name=p2]/state"
-        assert get(state)[f"{state}/ifindex"] == 2
-        assert list(get("/interfaces/interface[name=*]/state/oper-status").values()) == ["UP"] * 4
-        assert get("/arppath/neighbors") == {}
-        assert sorted(get("/arppath/paths/path/port").values()) == [1, 2, 3, 4]
-        fails(lambda: get("/system"), gNMIException, "nothing at /system")
-
-        client.set(update=[("/arppath/timers", {"lock-time-ms": 200, "learn-time-ms": 900_000})])
-        assert sorted(get("/arppath/timers").values()) == [100, 200, 900_000]
-        assert show("show", "table")[0]["expires_ms"] > 800_000
-        both = [("/arppath/timers", {"hello-interval-ms": 50, "learn-time-ms": 100})]
-        fails(lambda: client.set(update=both), gNMIException, "shorter than the lock time")
-        assert get("/arppath/timers")["arppath/timers/hello-interval-ms"] == 100
-        client.set(delete=["/arppath/paths/path[mac=06:00:00:00:00:03]"])
-        assert sorted(get("/arppath/paths/path/port").values()) == [1, 2, 4]
-
-        def subscribe(kind, **each):
-            paths = [{"path": f"{state}/oper-status", **each}]
-            return client.subscribe2({"subscription": paths, "mode": kind, "encoding": "json"})
-
-        def next_value(subscription):
-            return subscription.get_update(PATIENCE)["update"]["update"][0]["val"]
-
-        for mode in ("once", "poll"):
-            subscription = subscribe(mode)
-            assert next_value(subscription) == "UP"
-        changes = subscribe("stream", mode="on_change")
-        samples = subscribe("stream", mode="sample", sample_interval=100_000_000)
-        assert [next_value(it) for it in (changes, samples, samples)] == ["UP"] * 3
-        wire.set_link(2, "down")
-        assert next_value(changes) == "DOWN"
-        for each in (subscription, changes, samples):
-            each.close()
 
 
 globals()[sys.argv[1]]()

@@ -110,3 +110,27 @@ fn the_simulator_needs_no_root_and_the_dissector_knows_all_its_frames() {
     assert!(!all.status.success() && report["failed_seeds"][1].is_u64(), "{report}");
     assert_eq!((&report["runs"], &report["seed"]), (&20.into(), &report["failed_seeds"][0]));
 }
+
+fn a_capture_shows_what_arrived_and_not_what_it_became(hook: Hook) {
+    use crate::support::lone::{cables, far_end};
+    cables(2);
+    let _switch =
+        Agent::start(&format!("--hook {hook} --prepare-peers -i p1:tenant=7 -i p2:vlan=9"));
+    let mut capture = Background::start(&mut words(ARPPATH, "capture --write /run/s.pcapng"));
+    eventually("the capture runs", || capture.log().contains("capturing"));
+    let frames = [1, 2].map(|port| numbered(MacAddr::BROADCAST, mac(port), 7));
+    let has_flood = |port| {
+        let filter = format!("frame.comment == \"flood\" && frame.interface_name == \"p{port}\"");
+        !tshark("/run/s.pcapng", &filter, "frame.number").is_empty()
+    };
+    eventually("both floods are in the file", || {
+        [1, 2].iter().zip(&frames).for_each(|(&port, frame)| far_end(port).send(frame));
+        has_flood(1) && has_flood(2)
+    });
+    capture.stop(Signal::SIGINT);
+    let floods = tshark("/run/s.pcapng", "frame.comment == \"flood\"", "eth.src frame.len");
+    let expected = [1, 2].map(|port| format!("{}\t{}", mac(port), frames[0].len()));
+    assert_eq!(BTreeSet::from_iter(floods.lines().map(String::from)), expected.into());
+}
+
+on_both_hooks!(a_capture_shows_what_arrived_and_not_what_it_became);

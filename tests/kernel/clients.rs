@@ -7,9 +7,11 @@ use std::time::Duration;
 use crate::support::lone::*;
 use crate::support::*;
 
-fn client(environment: &str, test: &str) -> Command {
+/// The command for a function of `with_SCRIPT.py`.
+fn client(script: &str, test: &str) -> Command {
+    let environment = if matches!(script, "shell" | "pygnmi") { "shell" } else { "finsy" };
     let mut command = python_tool(environment, "python");
-    command.arg(format!("{CLIENTS}/with_{environment}.py")).arg(test);
+    command.arg(format!("{CLIENTS}/with_{script}.py")).arg(test);
     command
 }
 
@@ -20,9 +22,9 @@ fn against_a_switch(hook: Hook, client: &mut Command) {
 }
 
 macro_rules! client_tests {
-    ($($name:ident: $environment:literal, $test:literal;)*) => {$(
+    ($($name:ident: $script:literal, $test:literal;)*) => {$(
         fn $name(hook: Hook) {
-            against_a_switch(hook, &mut client($environment, $test));
+            against_a_switch(hook, &mut client($script, $test));
         }
         on_both_hooks!($name);
     )*};
@@ -35,7 +37,42 @@ client_tests! {
     ecmp_keeps_weights_and_flows: "finsy", "ecmp";
     slow_clients_stall_nothing: "finsy", "slow_clients";
     p4runtime_shell_drives_the_switch: "shell", "shell";
-    pygnmi_drives_the_switch: "shell", "gnmi";
+    pygnmi_drives_the_switch: "pygnmi", "tour";
+    gnmi_reads_as_specified: "pygnmi", "reads";
+    gnmi_sets_as_specified: "pygnmi", "sets";
+    gnmi_subscribes_as_specified: "pygnmi", "subscriptions";
+    entities_are_modified_as_specified: "p4runtime", "modifications";
+    default_entries_count: "p4runtime", "default_counters";
+    selectors_are_as_specified: "p4runtime", "selectors";
+    streams_are_as_specified: "p4runtime", "streams";
+    each_call_of_onos_gets_what_it_expects: "onos", "bring_up";
+}
+
+/// The script starts switches and a controller of its own.
+fn with_rivals(test: &str) {
+    cables(4);
+    mount_bpf();
+    print!("{}", run(&mut client("rivals", test)));
+}
+
+#[test]
+fn refused_rules_hold_up_no_other() {
+    with_rivals("refusals");
+}
+
+#[test]
+fn a_saved_pipeline_hides_no_rule() {
+    with_rivals("saved");
+}
+
+#[test]
+fn election_ids_stay_with_their_owners() {
+    with_rivals("elections");
+}
+
+#[test]
+fn frames_obey_every_rule_that_is_reported_in_force() {
+    with_rivals("faults");
 }
 
 #[test]

@@ -103,6 +103,16 @@ fn bad_requests_and_other_sites_are_refused() {
         ("/p4fw/rules", json!({ "prio": -1 }), 400, "prio"),
         ("/p4fw/rules", json!({ "inPort": [1] }), 400, "inPort"),
         ("/p4fw/rules", json!({ "source": "10.0.0.1" }), 400, "source"),
+        ("/p4fw/rules", json!({ "srcIp": null }), 400, "srcIp"),
+        ("/p4fw/rules", json!({ "srcIp": "" }), 400, "srcIp"),
+        ("/p4fw/rules", json!({ "dstTpPort": 22, "action": null }), 400, "action"),
+        ("/p4fw/rules", json!({}), 400, "prio"),
+        ("/p4fw/rules", json!({ "action": "deny" }), 400, "prio"),
+        ("/p4fw/deploy", json!({ "switch": null }), 400, "switch"),
+        ("/p4fw/deploy", json!({ "switch": ["s1"] }), 400, "switch"),
+        ("/p4fw/deploy", json!({ "switch": "s1", "pipeline": "hybrid" }), 400, "pipeline"),
+        ("/api/spreads", json!({ "src": "h1", "dst": "h2", "weight": 2 }), 400, "weight"),
+        ("/api/trace", json!({ "src": "", "dst": "h2" }), 400, "src"),
         ("/p4fw/deploy", json!({ "switch": "s9" }), 404, "switch"),
         ("/api/trace", json!({ "src": "h1" }), 400, "dst"),
         ("/api/spreads", json!({ "src": "h9", "dst": "h8" }), 404, "src"),
@@ -115,8 +125,16 @@ fn bad_requests_and_other_sites_are_refused() {
             answer.1
         );
     }
-    assert_eq!(controller.call("POST /p4fw/rules", "[").0, 400);
-    assert_eq!(controller.call("POST /p4fw/rules", &" ".repeat(17_000)).0, 413);
+    for (request, body, status) in [
+        ("POST /p4fw/rules", "[", 400),
+        ("POST /p4fw/rules", r#"{"dstTpPort": 22, "dstTpPort": 23}"#, 400),
+        ("GET /api/switches/%ff", "", 400),
+        ("PUT /p4fw/rules", "", 405),
+        ("POST /p4fw/rules", &" ".repeat(17_000), 413),
+    ] {
+        let answer = controller.call(request, body);
+        assert!(answer.0 == status && answer.1["error"].is_string(), "{request}: {answer:?}");
+    }
     let own = format!("Host: {}", controller.address);
     for headers in [
         &format!("{own}\nOrigin: http://example.org"),
@@ -144,6 +162,21 @@ fn bad_requests_and_other_sites_are_refused() {
             status
         );
     }
+}
+
+#[test]
+fn rules_that_are_no_longer_accepted_still_open() {
+    let fabric = Fabric::up(Hook::Tc, "line:1 --grpc");
+    let rules = json!({ "1": { "srcIp": null, "dstTpPort": 22 }, "2": {} });
+    let state =
+        json!({ "version": 1, "last_id": 2, "rules": rules, "spreads": {}, "pipelines": {} });
+    fs::write(fabric.lab.file("controller.json"), state.to_string()).unwrap();
+    let controller = Controller::start(&fabric, "");
+    eventually("both are in force", || controller.get("/p4fw/rules")[1]["complete"] == true);
+    assert!(
+        has_rule("s1", "deny ipv4 tcp from any to any port 22") && has_rule("s1", "deny ipv6\n")
+    );
+    assert_eq!(controller.call("DELETE /p4fw/rules", "{}").0, 200);
 }
 
 fn a_killed_controller_loses_no_frame_and_comes_back(hook: Hook) {
@@ -255,6 +288,28 @@ fn the_web_view_follows_a_path_and_blocks_it(hook: Hook) {
 #[test]
 fn the_web_view_is_readable_at_100_switches() {
     browse("crowd", Hook::Tc, "random:100,3,1 -- --hello-interval 1s");
+}
+
+#[test]
+fn the_web_view_shows_a_rule_that_is_not_in_force() {
+    browse("overruled", Hook::Tc, "line:2");
+}
+
+#[test]
+fn every_answer_fits_the_openapi_description() {
+    let fabric = Fabric::up(Hook::Tc, "line:2 --grpc");
+    fs::write("/run/token", "0123456789abcdef").unwrap();
+    let controller = Controller::start(&fabric, "--token-file /run/token");
+    let checks = "not_a_server_error,status_code_conformance,content_type_conformance,\
+        response_headers_conformance,response_schema_conformance,negative_data_rejection,\
+        unsupported_method,ignored_auth";
+    let mut schemathesis = python_tool("rest", "schemathesis");
+    schemathesis
+        .current_dir("/run")
+        .args(["run", &format!("http://{}/openapi.json", controller.address)]);
+    schemathesis.args(["--header", "Authorization: Bearer 0123456789abcdef", "--checks", checks]);
+    let said = run(schemathesis.args(["--seed", "1", "--max-examples", "40"]));
+    assert!(said.contains("Tested: 12"), "{said}");
 }
 
 #[test]

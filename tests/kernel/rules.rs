@@ -264,3 +264,19 @@ on_both_hooks!(
     real_fragments_and_batches_are_judged_whole,
     a_pinned_switch_keeps_its_rules,
 );
+
+#[test]
+fn an_empty_file_of_rules_gets_a_warning() {
+    crate::support::lone::cables(1);
+    mount_bpf();
+    sh(
+        "echo 'deny udp port 1-9' > /run/rules; echo 'default deny ipv4' >> /run/rules; echo '# none' > /run/empty",
+    );
+    let start = |file| Agent::start(&format!("-i p1 {PIN} --rules-file {file}"));
+    let apply = |file| sh(&format!("{ARPPATH} rule apply {file} 2>&1"));
+    let agent = start("/run/rules");
+    assert!(apply("/run/empty").contains("warning: /run/empty is empty of rules; removed 2 rules"));
+    assert!(!apply("/run/rules").contains("empty") && !agent.log().contains("empty"));
+    drop(agent);
+    assert!(start("/run/empty").log().contains("/run/empty is empty of rules; removed 2 rules"));
+}

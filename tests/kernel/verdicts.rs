@@ -174,7 +174,7 @@ fn the_program_gives_every_verdict(hook: Hook) {
             let ifindex = tables.switch().port(case.port).ifindex();
             let (result, out) =
                 program::run(dataplane.program(), ifindex, &case.frame, 1).expect(case.name);
-            let (record, frame) = capture.pop().expect(case.name);
+            let [(_, frame), (record, _)] = [(); 2].map(|()| capture.pop().expect(case.name));
             assert_eq!(
                 (result.return_value, &frame),
                 (action(hook, case.verdict), &case.frame),

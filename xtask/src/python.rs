@@ -15,9 +15,10 @@ pub(crate) struct Environment(&'static str, &'static [&'static str]);
 pub(crate) const LINT: Environment = Environment("lint", &["ruff==0.14.0", "mypy==1.18.2"]);
 
 /// finsy's descriptors of P4Runtime clash with the shell's.
-pub(crate) const CLIENTS: [Environment; 3] = [
+pub(crate) const CLIENTS: [Environment; 4] = [
     Environment("browser", &["playwright==1.66.1", "openapi-spec-validator==0.9.0"]),
     Environment("finsy", &["finsy==0.30.0", "prometheus-client==0.23.1"]),
+    Environment("rest", &["schemathesis==4.32.5"]),
     Environment(
         "shell",
         &[

@@ -17,6 +17,10 @@ const MAX_TURNS: u32 = 1 << 23;
 /// A turn of the loop costs as much as a probe, and probes in one turn can overlap.
 const PROBES_PER_TURN: usize = 4;
 
+// The bits of `Classifier::flags`.
+const HAS_METERS: u64 = 1;
+const COUNTS_MISSES: u64 = 2;
+
 /// An entry, as it is loaded.
 #[derive(Clone, Copy, Debug)]
 #[allow(missing_docs, reason = "the names say it")]
@@ -35,7 +39,7 @@ pub struct Classifier<const N: usize> {
     default: Word,
     masks: Word,
     entries: Word,
-    has_meters: Word,
+    flags: Word,
     tuples: [Tuple<N>; MAX_MASKS],
     /// The high half has a bit for each hash in the chain, so most misses touch no node. The low
     /// half is a link to the first.
@@ -109,7 +113,18 @@ impl<const N: usize> Classifier<N> {
             }
         }
         self.entries.set(link.into());
-        self.has_meters.set(has_meters.into());
+        self.flags.set(if has_meters { HAS_METERS } else { 0 });
+    }
+
+    /// Has frames meet the table, and so its default's counter, even if it can do nothing to them.
+    /// This lasts until the next [`load`](Self::load).
+    pub fn count_misses(&self) {
+        self.flags.set(self.flags.get() | COUNTS_MISSES);
+    }
+
+    /// Whether no frame need meet it.
+    pub(super) fn is_idle(&self) -> bool {
+        self.is_empty() && self.flags.get() & COUNTS_MISSES == 0
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -125,11 +140,12 @@ impl<const N: usize> Classifier<N> {
     /// Whether it does nothing to a key that lacks this bit in its first word.
     pub(super) fn needs_bit(&self, bit: u64) -> bool {
         Action(self.default.get()).effect() == Effect::Pass
+            && self.flags.get() & COUNTS_MISSES == 0
             && self.entries().all(|(value, _)| value[0] & bit != 0)
     }
 
     pub(super) fn has_meters(&self) -> bool {
-        self.has_meters.get() != 0
+        self.flags.get() & HAS_METERS != 0
     }
 
     /// The action of the best entry that matches, or the default.

@@ -83,6 +83,8 @@ impl Published {
     const TAG_PACKET: u64 = 8;
     /// An entry of the first three may match a unicast.
     const UNICAST: u64 = 16;
+    /// The first three are empty, and frames meet them only to be counted.
+    const ONLY_COUNTS: u64 = 32;
     const GENERATION_SHIFT: u32 = 8;
 
     fn of(switch: &Switch) -> Self {
@@ -116,14 +118,16 @@ impl RuleMemory {
         let bank = &self.banks[generation as usize % 2];
         fill(bank);
         let bit = |is_empty: bool, table: u64| if is_empty { 0 } else { table };
-        let tables = bit(bank.acl.is_empty(), Published::ACL)
-            | bit(bank.acl6.is_empty(), Published::ACL6)
-            | bit(bank.l2_fwd.is_empty(), Published::L2_FWD)
+        let tables = bit(bank.acl.is_idle(), Published::ACL)
+            | bit(bank.acl6.is_idle(), Published::ACL6)
+            | bit(bank.l2_fwd.is_idle(), Published::L2_FWD)
             | bit(bank.tag_packet.is_empty(), Published::TAG_PACKET)
             | bit(
-                bank.acl.is_empty() && bank.acl6.is_empty() && bank.l2_fwd.needs_bit(GROUP_BIT),
+                bank.acl.is_idle() && bank.acl6.is_idle() && bank.l2_fwd.needs_bit(GROUP_BIT),
                 Published::UNICAST,
             );
+        let is_empty = bank.acl.is_empty() && bank.acl6.is_empty() && bank.l2_fwd.is_empty();
+        let tables = tables | bit(!is_empty, Published::ONLY_COUNTS);
         tagging::set_gates(switch, &bank.tag_packet);
         // A plain store could be overtaken by the writes that fill the other bank.
         let old = switch.rules.get();
@@ -200,10 +204,12 @@ impl Finding {
     ) -> Result<Self, DropReason> {
         let published = Published::of(switch);
         let bank = published.bank(memory);
-        let acl = match flow
-            .read(switch, frame, ingress, &memory.fragments)
-            .ok_or(DropReason::Unreadable)?
-        {
+        let Some(ethertype) = flow.read(switch, frame, ingress, &memory.fragments) else {
+            let unruled = Self { acl: Action::NONE, l2_fwd: Action::NONE, ruling: Outcome::OPEN };
+            let is_counting = published.has(Published::ONLY_COUNTS);
+            return if is_counting { Ok(unruled) } else { Err(DropReason::Unreadable) };
+        };
+        let acl = match ethertype {
             IPV4 if published.has(Published::ACL) => bank.acl.admit(flow, search)?,
             IPV6 if published.has(Published::ACL6) => bank.acl6.admit(flow, search)?,
             _ => Action::NONE,
@@ -253,7 +259,8 @@ impl<const N: usize> Classifier<N> {
     /// Looks a datagram up in an ACL, unless it hides what the entries might match.
     fn admit(&self, flow: &Flow, search: &mut Search) -> Result<Action, DropReason> {
         // Dropping a first fragment is enough to deny a datagram, but a meter must see them all.
-        if flow.is_unreadable() || (flow.is_stray_fragment() && self.has_meters()) {
+        let is_hidden = flow.is_unreadable() || (flow.is_stray_fragment() && self.has_meters());
+        if is_hidden && !self.is_empty() {
             return Err(DropReason::Unreadable);
         }
         Ok(self.find(&flow.key, search))

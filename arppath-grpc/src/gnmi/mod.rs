@@ -1,25 +1,39 @@
 //! gNMI, over whatever tree the [`Device`] has. Every update is one leaf with its whole path.
 
 mod path;
+mod reader;
+mod schema;
+mod set;
 mod subscribe;
+mod value;
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use serde_json::Value;
 use tokio::sync::mpsc;
+use tokio::time::Instant;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Streaming};
 
 pub use self::path::{Container, Path};
+use self::reader::Reader;
+pub use self::schema::Branch;
+use self::schema::{Access, Part};
+use self::set::Changes;
+pub(crate) use self::value::{leaf, update};
 use crate::proto::gnmi::g_nmi_server::GNmi;
-use crate::proto::gnmi::typed_value::Value as Typed;
+use crate::proto::gnmi::get_request::DataType;
 use crate::proto::gnmi::update_result::Operation;
 use crate::proto::gnmi::{self as proto, Encoding};
-use crate::{Device, Result, Status};
+use crate::proto::gnmi_ext::Extension;
+use crate::{Device, Result, Status, timestamp};
 
 const VERSION: &str = "0.10.0";
-const ENCODINGS: [Encoding; 3] = [Encoding::Json, Encoding::JsonIetf, Encoding::Proto];
+/// Each model's root, name, organization and version.
+const MODELS: [[&str; 4]; 2] = [
+    ["interfaces", "openconfig-interfaces", "OpenConfig working group", "3.0.0"],
+    ["arppath", "arppath", "arppath", "1"],
+];
 /// How many leaves a Get may return, and a subscription remember.
 const MAX_LEAVES: usize = 32_768;
 /// How many paths a request may have.
@@ -27,12 +41,11 @@ const MAX_PATHS: usize = 1024;
 
 type Leaf = (Path, Value);
 
-#[derive(Clone)]
-pub(crate) struct Service(pub(crate) Arc<dyn Device>);
+pub(crate) struct Service(Arc<Reader>);
 
-fn check(encoding: Encoding, paths: usize) -> Result {
-    if !ENCODINGS.contains(&encoding) {
-        Err(Status::unimplemented("the encodings are JSON, JSON_IETF and PROTO"))
+fn check(extensions: &[Extension], paths: usize) -> Result {
+    if !extensions.is_empty() {
+        Err(Status::unimplemented("no extension is supported"))
     } else if paths > MAX_PATHS {
         Err(Status::resource_exhausted(format!("a request may have {MAX_PATHS} paths")))
     } else {
@@ -40,75 +53,73 @@ fn check(encoding: Encoding, paths: usize) -> Result {
     }
 }
 
-fn too_many() -> Status {
-    Status::resource_exhausted(format!(
-        "that is over {MAX_LEAVES} leaves; subscribe to them, ONCE or by SAMPLE"
-    ))
+/// How a client wants its answers.
+struct Manner {
+    /// It has only the request's target.
+    prefix: Option<proto::Path>,
+    encoding: Encoding,
+    /// Scalars are typed, whatever the encoding.
+    types_scalars: bool,
+    /// Those of the models that it uses, or none for all.
+    roots: Vec<&'static str>,
 }
 
-fn timestamp() -> i64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as i64)
-}
+impl Manner {
+    fn new(
+        prefix: Option<&proto::Path>,
+        encoding: i32,
+        models: &[proto::ModelData],
+    ) -> Result<Self> {
+        let root = |proto::ModelData { name, .. }: &_| {
+            let model = MODELS.iter().find(|it| it[1] == name);
+            model
+                .map(|it| it[0])
+                .ok_or_else(|| Status::unimplemented(format!("there is no model {name:?}")))
+        };
+        let target = prefix.map(|it| it.target.clone()).filter(|it| !it.is_empty());
+        Ok(Self {
+            prefix: target.map(|target| proto::Path { target, ..Default::default() }),
+            encoding: value::encoding(encoding)?,
+            types_scalars: false,
+            roots: models.iter().map(root).collect::<Result<_>>()?,
+        })
+    }
 
-/// The prefix of an answer, which has only the request's target.
-fn target(prefix: Option<&proto::Path>) -> Option<proto::Path> {
-    prefix
-        .filter(|it| !it.target.is_empty())
-        .map(|it| proto::Path { target: it.target.clone(), ..Default::default() })
-}
+    fn select(&self, reader: &Reader, pattern: &Path) -> Result<Vec<Part>> {
+        let mut parts = reader.schema.select(pattern).map_err(|stray| stray.of_read(pattern))?;
+        let is_used = |it: &Part| self.roots.iter().any(|&root| it.path.reaches(&Path::new(root)));
+        parts.retain(|it| self.roots.is_empty() || is_used(it));
+        Ok(parts)
+    }
 
-/// The message for a leaf.
-pub(crate) fn update((path, value): Leaf) -> proto::Update {
-    let typed = match value {
-        Value::Bool(value) => Typed::BoolVal(value),
-        Value::String(text) => Typed::StringVal(text),
-        other => {
-            other.as_u64().map_or_else(|| Typed::JsonVal(other.to_string().into()), Typed::UintVal)
-        }
-    };
-    proto::Update { path: Some(path.into()), val: Some(proto::TypedValue { value: Some(typed) }) }
-}
-
-/// The inverse of [`update`].
-pub(crate) fn leaf(prefix: Option<&proto::Path>, update: &proto::Update) -> Result<Leaf> {
-    let path = Path::of(prefix, update.path.as_ref());
-    let value = match update.val.clone().and_then(|it| it.value) {
-        Some(Typed::StringVal(text)) => Some(text.into()),
-        Some(Typed::IntVal(number)) => Some(number.into()),
-        Some(Typed::UintVal(number)) => Some(number.into()),
-        Some(Typed::BoolVal(value)) => Some(value.into()),
-        Some(Typed::JsonVal(json) | Typed::JsonIetfVal(json)) => serde_json::from_slice(&json).ok(),
-        None => None,
-    };
-    let value = value.ok_or_else(|| {
-        Status::invalid_argument(format!("{path} needs a string, an integer or JSON"))
-    })?;
-    Ok((path, value))
+    fn notification(
+        &self,
+        reader: &Reader,
+        leaves: impl Iterator<Item = Leaf>,
+        delete: Vec<proto::Path>,
+    ) -> proto::Notification {
+        let update = |leaf: Leaf| {
+            let is_wide = self.encoding == Encoding::JsonIetf
+                && leaf.0.0.last().is_some_and(|it| reader.schema.is_wide(&it.name));
+            let is_typed = self.types_scalars && !leaf.1.is_array();
+            value::encode(leaf, if is_typed { Encoding::Proto } else { self.encoding }, is_wide)
+        };
+        let (prefix, update) = (self.prefix.clone(), leaves.map(update).collect());
+        proto::Notification { timestamp: timestamp(), prefix, update, delete }
+    }
 }
 
 impl Service {
-    /// A page of the leaves that a pattern selects, and the number of the next.
-    async fn page(&self, pattern: &Path, page: u32) -> Result<(Vec<Leaf>, Option<u32>)> {
-        tokio::task::yield_now().await;
-        let (containers, next) = self.0.read(pattern, page).await?;
-        let leaves = containers
-            .into_iter()
-            .filter(|it| pattern.reaches(&it.path))
-            .flat_map(Container::into_leaves);
-        Ok((leaves.filter(|(path, _)| pattern.selects(path)).collect(), next))
+    pub(crate) fn new(device: Arc<dyn Device>) -> Self {
+        Self(Reader::new(device).into())
     }
 
-    async fn leaves(&self, pattern: &Path, room: usize) -> Result<Vec<Leaf>> {
-        let (mut leaves, mut next) = (Vec::new(), Some(0));
-        while let Some(page) = next {
-            let found;
-            (found, next) = self.page(pattern, page).await?;
-            leaves.extend(found);
-            if leaves.len() > room {
-                return Err(too_many());
-            }
-        }
-        Ok(leaves)
+    /// A list may be empty, but what a key names must be there, and so must a leaf outside any list.
+    fn must_exist(&self, pattern: &Path, parts: &[Part]) -> bool {
+        let has_key =
+            pattern.0.iter().flat_map(|it| it.key.keys()).any(|it| pattern.key(it).is_some());
+        let is_listed = parts.iter().any(|it| it.path.has_wildcard());
+        has_key || (!is_listed && self.0.schema.leaf(pattern).is_some())
     }
 }
 
@@ -118,19 +129,16 @@ impl GNmi for Service {
 
     async fn capabilities(
         &self,
-        _: Request<proto::CapabilityRequest>,
+        request: Request<proto::CapabilityRequest>,
     ) -> Result<Response<proto::CapabilityResponse>> {
-        let model = |name: &str, organization: &str, version: &str| proto::ModelData {
-            name: name.into(),
-            organization: organization.into(),
-            version: version.into(),
+        check(&request.get_ref().extension, 0)?;
+        let model = |model: [&str; 4]| {
+            let [_, name, organization, version] = model.map(String::from);
+            proto::ModelData { name, organization, version }
         };
         Ok(Response::new(proto::CapabilityResponse {
-            supported_models: vec![
-                model("openconfig-interfaces", "OpenConfig working group", "3.0.0"),
-                model("arppath", "arppath", "1"),
-            ],
-            supported_encodings: ENCODINGS.map(i32::from).into(),
+            supported_models: MODELS.map(model).into(),
+            supported_encodings: value::ENCODINGS.map(i32::from).into(),
             g_nmi_version: VERSION.into(),
         }))
     }
@@ -139,26 +147,30 @@ impl GNmi for Service {
         &self,
         request: Request<proto::GetRequest>,
     ) -> Result<Response<proto::GetResponse>> {
-        let (request, mut notification, mut room) = (request.into_inner(), Vec::new(), MAX_LEAVES);
-        check(request.encoding(), request.path.len())?;
-        let prefix = request.prefix.as_ref();
+        let (request, reader, asked_at) = (request.into_inner(), &*self.0, Instant::now());
+        check(&request.extension, request.path.len())?;
+        let manner = Manner::new(request.prefix.as_ref(), request.encoding, &request.use_models)?;
+        let kind =
+            DataType::try_from(request.r#type).map_err(|_| invalid!("the type is unknown"))?;
+        let is_of_kind = |(path, _): &Leaf| {
+            let is_setting =
+                || reader.schema.leaf(path).is_some_and(|it| it.access == Access::Setting);
+            kind == DataType::All || (kind == DataType::Config) == is_setting()
+        };
+        let (mut notification, mut room) = (Vec::new(), MAX_LEAVES);
         for path in request.path.iter().map(Some).chain(request.path.is_empty().then_some(None)) {
-            let pattern = Path::of(prefix, path);
-            let leaves = self.leaves(&pattern, room).await?;
-            // A list may be empty, but one item must be there.
-            if leaves.is_empty()
-                && pattern.0.iter().flat_map(|it| it.key.values()).any(|key| key != "*")
-            {
+            let pattern = Path::of(request.prefix.as_ref(), path)?;
+            let mut parts = manner.select(reader, &pattern)?;
+            let must_exist = self.must_exist(&pattern, &parts);
+            if kind == DataType::Config && !must_exist {
+                parts.retain(|it| it.leaves.iter().any(|leaf| leaf.access == Access::Setting));
+            }
+            let found = reader.all(&parts, asked_at, &mut room).await?;
+            if found.is_empty() && must_exist {
                 return Err(Status::not_found(format!("there is nothing at {pattern}")));
             }
-            room -= leaves.len();
-            let update = leaves.into_iter().map(update).collect();
-            notification.push(proto::Notification {
-                timestamp: timestamp(),
-                prefix: target(prefix),
-                update,
-                delete: Vec::new(),
-            });
+            let leaves = found.into_iter().flat_map(Container::into_leaves).filter(is_of_kind);
+            notification.push(manner.notification(reader, leaves, Vec::new()));
         }
         Ok(proto::GetResponse { notification }.into())
     }
@@ -167,31 +179,29 @@ impl GNmi for Service {
         &self,
         request: Request<proto::SetRequest>,
     ) -> Result<Response<proto::SetResponse>> {
-        let proto::SetRequest { prefix, delete, replace, update, union_replace } =
+        let proto::SetRequest { prefix, delete, replace, update, extension, union_replace } =
             request.into_inner();
-        check(Encoding::Json, delete.len() + replace.len() + update.len())?;
+        check(&extension, delete.len() + replace.len() + update.len())?;
         if !union_replace.is_empty() {
             return Err(Status::unimplemented("there is no union_replace"));
         }
+        let (mut changes, mut response) = (Changes::new(&self.0.schema), Vec::new());
         let result = |op: Operation, path| proto::UpdateResult { path, op: op.into() };
-        let mut changes: Vec<_> =
-            delete.iter().map(|path| (Path::of(prefix.as_ref(), Some(path)), None)).collect();
-        let mut response: Vec<_> =
-            delete.into_iter().map(|path| result(Operation::Delete, Some(path))).collect();
-        for (op, updates) in [(Operation::Replace, replace), (Operation::Update, update)] {
-            for update in updates {
-                match leaf(prefix.as_ref(), &update)? {
-                    (path, object @ Value::Object(_)) => changes.extend(
-                        Container::new(path, object)
-                            .into_leaves()
-                            .map(|(path, value)| (path, Some(value))),
-                    ),
-                    (path, value) => changes.push((path, Some(value))),
-                }
-                response.push(result(op, update.path));
-            }
+        for path in delete {
+            changes.delete(&Path::of(prefix.as_ref(), Some(&path))?)?;
+            response.push(result(Operation::Delete, Some(path)));
         }
-        self.0.write(changes).await?;
+        for message in replace {
+            leaf(prefix.as_ref(), &message)
+                .and_then(|(path, value)| changes.replace(path, value))?;
+            response.push(result(Operation::Replace, message.path));
+        }
+        for message in update {
+            leaf(prefix.as_ref(), &message)
+                .and_then(|(path, value)| changes.update(path, value))?;
+            response.push(result(Operation::Update, message.path));
+        }
+        self.0.device.write(changes.list).await?;
         Ok(proto::SetResponse { prefix, response, timestamp: timestamp() }.into())
     }
 
@@ -200,7 +210,7 @@ impl GNmi for Service {
         request: Request<Streaming<proto::SubscribeRequest>>,
     ) -> Result<Response<Self::SubscribeStream>> {
         let (out, responses) = mpsc::channel(1);
-        tokio::spawn(subscribe::serve(self.clone(), request.into_inner(), out));
+        tokio::spawn(subscribe::serve(self.0.clone(), request.into_inner(), out));
         Ok(ReceiverStream::new(responses).into())
     }
 }

@@ -5,9 +5,13 @@ use std::fmt::{self, Display};
 use serde_json::{Map, Value};
 
 use crate::proto::gnmi::{self as proto, PathElem};
+use crate::{Result, Status};
+
+/// Each means the one tree. Some clients give the name of a path's module.
+const ORIGINS: [&str; 4] = ["openconfig", "openconfig-interfaces", "arppath", "rfc7951"];
 
 /// A path from the root, such as `/interfaces/interface[name=eth1]/state/mtu`. As a pattern it may
-/// have `*` for a name or a key, `...` for any number of elements, and keys left out.
+/// have `*` for a name, `...` for any number of elements, either for a key, and keys left out.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Path(pub Vec<PathElem>);
 
@@ -32,14 +36,23 @@ impl Path {
         self
     }
 
-    pub(super) fn of(prefix: Option<&proto::Path>, path: Option<&proto::Path>) -> Self {
-        let elements = prefix.into_iter().chain(path).flat_map(|path| &path.elem);
-        // A name may start with its module's.
-        let bare = |it: &PathElem| PathElem {
-            name: it.name.rsplit(':').next().unwrap_or_default().into(),
-            key: it.key.clone(),
-        };
-        Self(elements.map(bare).collect())
+    /// The path that a client's message names.
+    pub(super) fn of(prefix: Option<&proto::Path>, path: Option<&proto::Path>) -> Result<Self> {
+        let parts = || prefix.into_iter().chain(path);
+        let origins: Vec<_> = parts().map(|it| &*it.origin).filter(|it| !it.is_empty()).collect();
+        if origins.len() > 1 {
+            return Err(invalid!("the prefix and the path both have an origin"));
+        } else if let Some(origin) = origins.iter().find(|it| !ORIGINS.contains(it)) {
+            return Err(Status::unimplemented(format!("there is no origin {origin:?}")));
+        } else if parts().any(|it| it.elem.is_empty() && !it.element.is_empty()) {
+            return Err(Status::unimplemented("a path has elem, and not the older element"));
+        }
+        let element = |it: &PathElem| PathElem { name: bare(&it.name).into(), key: it.key.clone() };
+        let path = Self(parts().flat_map(|it| &it.elem).map(element).collect());
+        if path.0.iter().any(|it| it.name.is_empty() || it.key.values().any(String::is_empty)) {
+            return Err(invalid!("{path} has an empty name or key"));
+        }
+        Ok(path)
     }
 
     /// The names, without the keys.
@@ -47,19 +60,34 @@ impl Path {
         self.0.iter().map(|element| element.name.as_str()).collect()
     }
 
-    /// The value of a key, unless it is absent or `*`.
+    /// The value of a key, unless it is absent or a wildcard.
     pub fn key(&self, key: &str) -> Option<&str> {
         self.0
             .iter()
             .find_map(|element| element.key.get(key))
             .map(String::as_str)
-            .filter(|&value| value != "*")
+            .filter(|value| !is_wild(value))
+    }
+
+    pub(super) fn has_wildcard(&self) -> bool {
+        self.0.iter().flat_map(|it| it.key.values().chain([&it.name])).any(|it| is_wild(it))
+    }
+
+    pub(super) fn without_keys(&self) -> Self {
+        Self(
+            self.0
+                .iter()
+                .map(|it| PathElem { name: it.name.clone(), ..Default::default() })
+                .collect(),
+        )
     }
 
     /// Whether this pattern selects anything at or under `subtree`.
     pub fn reaches(&self, subtree: &Self) -> bool {
         let fixed = self.0.iter().take_while(|element| element.name != "...");
-        fixed.zip(&subtree.0).all(|(pattern, element)| fits(pattern, element))
+        fixed.zip(&subtree.0).all(|(pattern, element)| {
+            fits(pattern, element) || (element.key.is_empty() && fits_name(pattern, element))
+        })
     }
 
     /// Whether this pattern names `leaf`, or something above it.
@@ -76,11 +104,25 @@ impl Path {
     }
 }
 
+/// A name, without that of its module.
+pub(super) fn bare(name: &str) -> &str {
+    name.rsplit(':').next().unwrap_or_default()
+}
+
+fn is_wild(text: &str) -> bool {
+    text == "*" || text == "..."
+}
+
+fn fits_name(pattern: &PathElem, element: &PathElem) -> bool {
+    pattern.name == "*" || pattern.name == element.name
+}
+
+/// An element of the schema has wildcards for its keys, and any value fits those.
 fn fits(pattern: &PathElem, element: &PathElem) -> bool {
-    let fits_key = |(key, value): (&String, &String)| {
-        value == "*" || element.key.is_empty() || element.key.get(key) == Some(value)
+    let fits_key = |(key, wanted): (&String, &String)| {
+        element.key.get(key).is_some_and(|it| it == wanted || is_wild(wanted) || is_wild(it))
     };
-    (pattern.name == "*" || pattern.name == element.name) && pattern.key.iter().all(fits_key)
+    fits_name(pattern, element) && pattern.key.iter().all(fits_key)
 }
 
 impl From<Path> for proto::Path {
@@ -91,6 +133,9 @@ impl From<Path> for proto::Path {
 
 impl Display for Path {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0.is_empty() {
+            return out.write_str("/");
+        }
         self.0.iter().try_for_each(|element| {
             write!(out, "/{}", element.name)?;
             element.key.iter().try_for_each(|(key, value)| write!(out, "[{key}={value}]"))
@@ -121,8 +166,7 @@ impl Container {
     }
 
     pub(super) fn into_leaves(self) -> impl Iterator<Item = (Path, Value)> {
-        let present = self.leaves.into_iter().filter(|(_, value)| !value.is_null());
-        present.map(move |(name, value)| (self.path.clone().join(&name), value))
+        self.leaves.into_iter().map(move |(name, value)| (self.path.clone().join(&name), value))
     }
 }
 
@@ -137,6 +181,7 @@ mod tests {
         for pattern in [
             Path::new(""),
             interface("*"),
+            interface("..."),
             interface("eth1").join("*/counters"),
             Path::new(".../state/.../in-pkts"),
         ] {

@@ -1,178 +1,243 @@
 //! Subscriptions. A client that reads slowly is told less often, and nothing queues for it.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use serde_json::Value;
+use serde_json::{Map, Value};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 use tonic::Streaming;
 
-use super::{Leaf, MAX_LEAVES, Path, Service, check, target, timestamp, update};
+use super::reader::Reader;
+use super::schema::Part;
+use super::{Container, Leaf, MAX_LEAVES, Manner, Path, check};
 use crate::proto::gnmi::subscribe_request::Request;
 use crate::proto::gnmi::subscribe_response::Response;
 use crate::proto::gnmi::subscription_list::Mode;
-use crate::proto::gnmi::{self as proto, SubscriptionMode};
+use crate::proto::gnmi::{self as proto, Encoding, SubscriptionMode};
 use crate::{Result, Status};
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 const LONGEST_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 /// Ports and settings are reported at once. Whatever else is watched for changes is read this often.
 const CHANGE_INTERVAL: Duration = Duration::from_secs(1);
+/// A sample may be this old, so that many subscriptions can share it.
+const SAMPLE_AGE: Duration = Duration::from_millis(20);
 /// Leaves in one notification.
 const CHUNK: usize = 4096;
 
+type Requests = Streaming<proto::SubscribeRequest>;
 type Out = mpsc::Sender<Result<proto::SubscribeResponse>>;
 
-pub(super) async fn serve(
-    service: Service,
-    requests: Streaming<proto::SubscribeRequest>,
-    out: Out,
-) {
-    let mut client = Client { service, out: &out, prefix: None };
+pub(super) async fn serve(reader: Arc<Reader>, requests: Requests, out: Out) {
     tokio::select! {
-        outcome = client.serve(requests) => if let Err(status) = outcome {
+        outcome = converse(&reader, requests, &out) => if let Err(status) = outcome {
             let _ = out.send(Err(status)).await;
         },
         () = out.closed() => {}
     }
 }
 
-struct Client<'a> {
-    service: Service,
-    out: &'a Out,
-    prefix: Option<proto::Path>,
+async fn next(requests: &mut Requests) -> Result<Option<Request>> {
+    let Some(message) = requests.message().await? else { return Ok(None) };
+    check(&message.extension, 0)?;
+    message.request.ok_or_else(|| invalid!("the request is empty")).map(Some)
+}
+
+async fn converse(reader: &Reader, mut requests: Requests, out: &Out) -> Result {
+    let Some(Request::Subscribe(list)) = next(&mut requests).await? else {
+        return Err(invalid!("the first request must be a subscription list"));
+    };
+    check(&[], list.subscription.len())?;
+    let mode = Mode::try_from(list.mode).map_err(|_| invalid!("the list's mode is unknown"))?;
+    if list.subscription.is_empty() {
+        return Err(invalid!("the list has no subscription"));
+    } else if list.qos.is_some_and(|it| it.marking != 0) {
+        return Err(Status::unimplemented("answers cannot have a QoS marking"));
+    }
+    let mut manner = Manner::new(list.prefix.as_ref(), list.encoding, &list.use_models)?;
+    // JSON cannot be told from no encoding at all, with which ONOS expects typed values.
+    manner.types_scalars = manner.encoding == Encoding::Json;
+    let watch = |it: &proto::Subscription| {
+        let parts = manner.select(reader, &Path::of(list.prefix.as_ref(), it.path.as_ref())?)?;
+        Watch::new(parts, it, mode, reader.epoch)
+    };
+    let mut watches = list.subscription.iter().map(watch).collect::<Result<Vec<_>>>()?;
+    let (client, mut events) = (Client { reader, manner, out }, reader.device.watch());
+    client.synchronize(&mut watches, list.updates_only).await?;
+
+    let mut is_open = true;
+    while mode == Mode::Stream || (mode == Mode::Poll && is_open) {
+        let due = watches.iter().map(Watch::due).min().unwrap_or_else(Instant::now);
+        tokio::select! {
+            request = next(&mut requests), if is_open => match request? {
+                Some(Request::Poll(_)) if mode == Mode::Poll => client.synchronize(&mut watches, false).await?,
+                Some(Request::Poll(_)) => return Err(invalid!("only a POLL subscription can be polled")),
+                Some(Request::Subscribe(_)) => return Err(invalid!("a call has one subscription list; make another call")),
+                None => is_open = false,
+            },
+            () = sleep_until(due), if mode == Mode::Stream => client.report_due(&mut watches, false).await?,
+            Ok(()) = events.changed(), if mode == Mode::Stream => client.report_due(&mut watches, true).await?,
+        }
+    }
+    Ok(())
+}
+
+/// Rings at each multiple of an interval.
+struct Timer {
+    interval: Duration,
+    next: Instant,
+}
+
+impl Timer {
+    fn new(start: Instant, interval: Duration) -> Self {
+        let mut timer = Self { interval, next: start };
+        timer.ring(Instant::now());
+        timer
+    }
+
+    /// When it was last due, if it has been since the last call.
+    fn ring(&mut self, now: Instant) -> Option<Instant> {
+        let late = now.checked_duration_since(self.next)?;
+        let due = now - Duration::from_nanos_u128(late.as_nanos() % self.interval.as_nanos());
+        self.next = due + self.interval;
+        Some(due)
+    }
 }
 
 struct Watch {
-    pattern: Path,
-    interval: Duration,
-    due: Instant,
+    parts: Vec<Part>,
     is_on_change: bool,
-    /// What the client knows, if it wants only changes.
-    known: Option<HashMap<Path, Value>>,
-    /// How often it is told everything all the same, and when next.
-    heartbeat: Option<(Duration, Instant)>,
+    looks: Timer,
+    /// What the client knows, by container, if it wants only changes.
+    known: Option<HashMap<Path, Map<String, Value>>>,
+    /// When it is told everything all the same.
+    heartbeat: Option<Timer>,
 }
 
 impl Watch {
-    fn new(list: &proto::SubscriptionList, subscription: &proto::Subscription) -> Result<Self> {
+    fn new(
+        parts: Vec<Part>,
+        wish: &proto::Subscription,
+        mode: Mode,
+        epoch: Instant,
+    ) -> Result<Self> {
         let interval = |nanos| match Duration::from_nanos(nanos) {
             Duration::ZERO => Ok(None),
             interval if interval < SHORTEST_INTERVAL => {
-                Err(Status::invalid_argument("the shortest interval is 100 ms"))
+                Err(invalid!("the shortest interval is 100 ms"))
             }
             interval => Ok(Some(interval.min(LONGEST_INTERVAL))),
         };
-        let is_stream = list.mode() == Mode::Stream;
-        let is_on_change = is_stream && subscription.mode() != SubscriptionMode::Sample;
+        let trigger = SubscriptionMode::try_from(wish.mode)
+            .map_err(|_| invalid!("a subscription's mode is unknown"))?;
+        let (is_stream, now) = (mode == Mode::Stream, Instant::now());
+        let is_on_change = is_stream && trigger != SubscriptionMode::Sample;
+        let wants_changes = is_on_change || (is_stream && wish.suppress_redundant);
+        let heartbeat = interval(wish.heartbeat_interval)?.filter(|_| wants_changes);
         Ok(Self {
-            pattern: Path::of(list.prefix.as_ref(), subscription.path.as_ref()),
-            interval: if is_on_change {
-                CHANGE_INTERVAL
-            } else {
-                interval(subscription.sample_interval)?.unwrap_or(SHORTEST_INTERVAL)
-            },
-            due: Instant::now(),
+            parts,
             is_on_change,
-            known: (is_on_change || (is_stream && subscription.suppress_redundant))
-                .then(HashMap::new),
-            heartbeat: interval(subscription.heartbeat_interval)?
-                .map(|it| (it, Instant::now() + it)),
+            looks: if is_on_change {
+                Timer::new(epoch, CHANGE_INTERVAL)
+            } else {
+                Timer::new(now, interval(wish.sample_interval)?.unwrap_or(SHORTEST_INTERVAL))
+            },
+            known: wants_changes.then(HashMap::new),
+            heartbeat: heartbeat.map(|interval| Timer::new(now, interval)),
         })
+    }
+
+    fn due(&self) -> Instant {
+        self.heartbeat.iter().fold(self.looks.next, |due, it| due.min(it.next))
     }
 }
 
-impl Client<'_> {
-    async fn serve(&mut self, mut requests: Streaming<proto::SubscribeRequest>) -> Result {
-        let Some(Request::Subscribe(list)) = requests.message().await?.and_then(|it| it.request)
-        else {
-            return Err(Status::invalid_argument("the first request must be a subscription list"));
-        };
-        check(list.encoding(), list.subscription.len())?;
-        self.prefix = target(list.prefix.as_ref());
-        let mut watches =
-            list.subscription.iter().map(|it| Watch::new(&list, it)).collect::<Result<Vec<_>>>()?;
-        let mut events = self.service.0.watch();
-        self.synchronize(&mut watches, list.updates_only).await?;
-        match list.mode() {
-            Mode::Once => Ok(()),
-            Mode::Poll => {
-                while requests.message().await?.is_some() {
-                    self.synchronize(&mut watches, list.updates_only).await?;
-                }
-                Ok(())
-            }
-            Mode::Stream => loop {
-                let due = watches
-                    .iter()
-                    .map(|it| it.due)
-                    .min()
-                    .unwrap_or_else(|| Instant::now() + LONGEST_INTERVAL);
-                let has_changed = tokio::select! {
-                    () = sleep_until(due) => false,
-                    Ok(()) = events.changed() => true,
-                };
-                for watch in watches
-                    .iter_mut()
-                    .filter(|it| it.due <= Instant::now() || (has_changed && it.is_on_change))
-                {
-                    self.report(watch, false).await?;
-                }
-            },
-        }
-    }
+/// How much of what is found a client is told.
+#[derive(Clone, Copy, PartialEq)]
+enum Telling {
+    Nothing,
+    News,
+    Everything,
+}
 
+struct Client<'a> {
+    reader: &'a Reader,
+    manner: Manner,
+    out: &'a Out,
+}
+
+impl Client<'_> {
     async fn synchronize(&self, watches: &mut [Watch], is_silent: bool) -> Result {
+        let (now, telling) =
+            (Instant::now(), if is_silent { Telling::Nothing } else { Telling::Everything });
         for watch in watches {
-            self.report(watch, is_silent).await?;
+            self.report(watch, now, telling).await?;
         }
         self.send(Response::SyncResponse(true)).await
     }
 
-    async fn report(&self, watch: &mut Watch, is_silent: bool) -> Result {
+    async fn report_due(&self, watches: &mut [Watch], has_changed: bool) -> Result {
         let now = Instant::now();
-        watch.due =
-            now + watch.heartbeat.map_or(watch.interval, |(every, _)| every.min(watch.interval));
+        for watch in watches {
+            let is_beat = watch.heartbeat.as_mut().and_then(|it| it.ring(now)).is_some();
+            let since = match watch.looks.ring(now) {
+                Some(due) if watch.is_on_change => due,
+                look if look.is_some() || is_beat => now - SAMPLE_AGE,
+                // The reader has dropped its copies from before the change.
+                _ if has_changed && watch.is_on_change => self.reader.epoch,
+                _ => continue,
+            };
+            self.report(watch, since, if is_beat { Telling::Everything } else { Telling::News })
+                .await?;
+        }
+        Ok(())
+    }
+
+    async fn report(&self, watch: &mut Watch, since: Instant, telling: Telling) -> Result {
         let Some(known) = &mut watch.known else {
-            let mut next = Some(0).filter(|_| !is_silent);
-            while let Some(page) = next {
-                let leaves;
-                (leaves, next) = self.service.page(&watch.pattern, page).await?;
-                self.notify(leaves, Vec::new()).await?;
+            for part in watch.parts.iter().filter(|_| telling != Telling::Nothing) {
+                self.report_pages(part, since).await?;
             }
             return Ok(());
         };
-        let is_beat = watch
-            .heartbeat
-            .as_mut()
-            .filter(|(_, at)| *at <= now)
-            .map(|(every, at)| *at = now + *every)
-            .is_some();
-        let mut leaves = self.service.leaves(&watch.pattern, MAX_LEAVES).await?;
-        let mut gone = std::mem::replace(known, leaves.iter().cloned().collect());
-        leaves.retain(|(path, value)| gone.remove(path).as_ref() != Some(value) || is_beat);
-        if is_silent {
-            Ok(())
-        } else {
-            self.notify(leaves, gone.into_keys().map(Into::into).collect()).await
+        let (mut before, mut news, mut gone) = (std::mem::take(known), Vec::new(), Vec::new());
+        let found = self.reader.all(&watch.parts, since, &mut { MAX_LEAVES }).await?;
+        for Container { path, leaves } in found {
+            let mut old = before.remove(&path).unwrap_or_default();
+            for (name, value) in &leaves {
+                if old.remove(name).as_ref() != Some(value) || telling == Telling::Everything {
+                    news.push((path.clone().join(name), value.clone()));
+                }
+            }
+            gone.extend(old.keys().map(|name| path.clone().join(name).into()));
+            known.insert(path, leaves);
         }
+        let left =
+            before.into_iter().flat_map(|(path, leaves)| Container { path, leaves }.into_leaves());
+        gone.extend(left.map(|(path, _)| proto::Path::from(path)));
+        if telling == Telling::Nothing { Ok(()) } else { self.notify(news, gone).await }
+    }
+
+    async fn report_pages(&self, part: &Part, since: Instant) -> Result {
+        let mut next = Some(0);
+        while let Some(page) = next {
+            let found;
+            (found, next) = self.reader.page(part, page, since).await?;
+            self.notify(found.into_iter().flat_map(Container::into_leaves).collect(), Vec::new())
+                .await?;
+        }
+        Ok(())
     }
 
     async fn notify(&self, leaves: Vec<Leaf>, mut delete: Vec<proto::Path>) -> Result {
-        let mut updates = leaves.into_iter().map(update);
-        while updates.len() > 0 || !delete.is_empty() {
-            let (update, delete) = (
-                updates.by_ref().take(CHUNK).collect(),
-                delete.split_off(delete.len().saturating_sub(CHUNK)),
-            );
-            self.send(Response::Update(proto::Notification {
-                timestamp: timestamp(),
-                prefix: self.prefix.clone(),
-                update,
-                delete,
-            }))
-            .await?;
+        let mut leaves = leaves.into_iter();
+        while leaves.len() > 0 || !delete.is_empty() {
+            let delete = delete.split_off(delete.len().saturating_sub(CHUNK));
+            let notification =
+                self.manner.notification(self.reader, leaves.by_ref().take(CHUNK), delete);
+            self.send(Response::Update(notification)).await?;
         }
         Ok(())
     }

@@ -10,11 +10,6 @@ use crate::proto::p4::v1::field_match::{self, FieldMatchType};
 use crate::proto::p4::v1::{self as p4, table_action};
 use crate::{Result, Status};
 
-macro_rules! invalid {
-    ($($argument:tt)*) => { $crate::Status::invalid_argument(format!($($argument)*)) };
-}
-pub(super) use invalid;
-
 pub(super) fn refusal(error: arppath_rules::Error) -> Status {
     let code = match error.kind {
         ErrorKind::Invalid => Code::InvalidArgument,
@@ -36,6 +31,11 @@ pub(super) fn number(bytes: &[u8], width: u32, name: &str) -> Result<u128> {
         .ok_or_else(|| {
             Status::out_of_range(format!("{name} must be a number of up to {width} bits"))
         })
+}
+
+/// The same, for an action's parameter or a packet's metadata, whose refusal has another code.
+pub(super) fn argument(bytes: &[u8], width: u32, name: &str) -> Result<u128> {
+    number(bytes, width, name).map_err(|status| invalid!("{}", status.message()))
 }
 
 /// The shortest byte string for a number.
@@ -112,6 +112,17 @@ pub fn table_entry(table: TableId, key: Option<&Key>, entry: &Entry) -> p4::Tabl
     }
 }
 
+/// The table, the match and the priority of an entry of the ACLs or `l2_fwd`, and its action unless that
+/// has a parameter.
+pub fn read_filter(entry: &p4::TableEntry) -> Option<(TableId, Key, Option<Action>)> {
+    let schema = TABLES.iter().find(|it| it.object.id == entry.table_id && !it.is_exact())?;
+    let table_action::Type::Action(call) = entry.action.as_ref()?.r#type.as_ref()? else {
+        return None;
+    };
+    let plain = schema.actions.iter().copied().filter(|&it| schema::parameter(it).is_none());
+    Some((schema.table, key(schema, entry).ok()?, action(call, plain, 0).ok()))
+}
+
 pub(super) fn table_action(kind: table_action::Type) -> Option<p4::TableAction> {
     Some(p4::TableAction { r#type: Some(kind) })
 }
@@ -132,7 +143,7 @@ pub(super) fn action(
     let argument = match (schema::parameter(object), &call.params[..]) {
         (None, []) => 0,
         (Some((name, width)), [p4::action::Param { param_id: 1, value }]) => {
-            number(value, width, name)?
+            self::argument(value, width, name)?
         }
         (None, _) => return Err(invalid!("{} takes no parameter", object.alias())),
         (Some((name, _)), _) => {

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use arppath_common::rules::Count;
 use arppath_common::{Counters, Numbering};
 
-use super::codec::{self, invalid};
+use super::codec;
 use super::schema::{PORT_COUNTER_SIZE, PORT_COUNTERS};
 use super::{Reader, Writer};
 use crate::proto::p4::v1 as p4;
@@ -62,12 +62,11 @@ impl Writer<'_> {
         if kind != Type::Modify || message.counter_id == 0 {
             return Err(invalid!("a counter can only be modified, and needs its id"));
         }
-        let count = codec::count(message.data.unwrap_or_default())?;
-        self.offsets.extend(
-            cells(message)?
-                .into_iter()
-                .map(|cell| (cell, less(self.counters, self.numbering, cell, count))),
-        );
+        let cells = cells(message)?.into_iter();
+        if let Some(count) = message.data.map(codec::count).transpose()? {
+            self.offsets
+                .extend(cells.map(|it| (it, less(self.counters, self.numbering, it, count))));
+        }
         Ok(())
     }
 }

@@ -1,10 +1,10 @@
 //! Writing and reading `ecmp` and its action profile.
 
 use arppath_common::PortId;
-use arppath_common::rules::Member;
+use arppath_common::rules::{MAX_MEMBERS, Member};
 use arppath_rules::{Action, EcmpEntry, Group, GroupMember, Rules, Target};
 
-use super::codec::{self, invalid, refusal};
+use super::codec::{self, refusal};
 use super::schema::{self, ECMP, ECMP_SELECTOR};
 use super::{Reader, Writer, selected, tables};
 use crate::proto::p4::v1::entity::Entity;
@@ -71,6 +71,8 @@ macro_rules! watch {
 fn action_set(set: &p4::ActionProfileActionSet) -> Result<Vec<Member>> {
     if set.action_selection_mode() == action_profile_action_set::ActionSelectionMode::Random {
         return Err(Status::unimplemented("members are chosen by hash, and not at random"));
+    } else if set.action_profile_actions.len() > MAX_MEMBERS {
+        return Err(invalid!("an action set may have {MAX_MEMBERS} actions"));
     }
     let member = |it: &p4::ActionProfileAction| {
         let watch = watch!(action_profile_action::WatchKind, &it.watch_kind);
@@ -107,8 +109,29 @@ pub fn ecmp_entry(group: u16, entry: &EcmpEntry) -> p4::TableEntry {
 }
 
 impl Writer<'_> {
+    fn check_watched(&self, mut ports: impl Iterator<Item = PortId>) -> Result {
+        ports.find(|&port| !self.device.has_port(port)).map_or(Ok(()), |port| {
+            Err(invalid!("there is no port {} to watch", self.numbering.number(port)))
+        })
+    }
+
+    /// The selector is programmed with action sets, or with members and groups, and never with both.
+    fn check_style(&self, is_action_set: bool) -> Result {
+        let ecmp = &self.rules.ecmp;
+        let has_other = if is_action_set {
+            ecmp.members().iter().len() + ecmp.groups().iter().len() > 0
+        } else {
+            ecmp.entries().iter().any(|(_, it)| matches!(it.target, Target::Set(_)))
+        };
+        if has_other {
+            return Err(invalid!(
+                "ecmp takes action sets, or members and groups, and has the other kind"
+            ));
+        }
+        Ok(())
+    }
+
     pub(super) fn ecmp_entry(&mut self, kind: Type, message: &p4::TableEntry) -> Result {
-        let ecmp = &mut self.rules.ecmp;
         match kind {
             Type::Modify if message.is_default_action => {
                 return Err(Status::permission_denied("the default action of ecmp is constant"));
@@ -116,32 +139,44 @@ impl Writer<'_> {
             _ if message.is_default_action => {
                 return Err(invalid!("a default entry can only be modified"));
             }
-            Type::Delete => return ecmp.remove_entry(key(message)?).map_err(refusal),
-            _ if message.meter_config.is_some() || message.counter_data.is_some() => {
+            Type::Delete => return self.rules.ecmp.remove_entry(key(message)?).map_err(refusal),
+            _ if message.meter_config.is_some()
+                || message.counter_data.is_some()
+                || message.meter_counter_data.is_some() =>
+            {
                 return Err(invalid!("ecmp has no counter and no meter"));
             }
             _ => tables::check_plain(message)?,
         }
         let group = key(message)?;
+        let old = self.rules.ecmp.entries().get(group.into()).map_err(refusal);
         let target = match message.action.as_ref().and_then(|action| action.r#type.as_ref()) {
             Some(Kind::ActionProfileMemberId(id)) => Target::Member(*id),
             Some(Kind::ActionProfileGroupId(id)) => Target::Group(*id),
-            Some(Kind::ActionProfileActionSet(set)) => Target::Set(action_set(set)?),
-            None if kind == Type::Modify => {
-                ecmp.entries().get(group.into()).map_err(refusal)?.target.clone()
+            Some(Kind::ActionProfileActionSet(set)) => {
+                let members = action_set(set)?;
+                self.check_style(true)?;
+                self.check_watched(members.iter().filter_map(|it| it.watch))?;
+                Target::Set(members)
             }
+            None if kind == Type::Modify => old.clone()?.target.clone(),
             _ => return Err(invalid!("an entry of ecmp takes a member, a group or an action set")),
         };
-        ecmp.put_entry(
-            group,
-            EcmpEntry { target, metadata: codec::metadata(message) },
-            kind == Type::Insert,
-        )
-        .map_err(refusal)
+        let metadata =
+            tables::new_metadata(message).map_or_else(|| old.map(|it| it.metadata.clone()), Ok)?;
+        self.rules
+            .ecmp
+            .put_entry(group, EcmpEntry { target, metadata }, kind == Type::Insert)
+            .map_err(refusal)
+    }
+
+    fn check_change(&self, kind: Type, profile: u32) -> Result {
+        check_profile(self.rules, profile)?;
+        if kind == Type::Insert { self.check_style(false) } else { Ok(()) }
     }
 
     pub(super) fn member(&mut self, kind: Type, message: &p4::ActionProfileMember) -> Result {
-        check_profile(self.rules, message.action_profile_id)?;
+        self.check_change(kind, message.action_profile_id)?;
         match (kind, message.member_id) {
             (_, 0) => return Err(invalid!("a member's id cannot be 0")),
             (Type::Delete, id) => self.rules.ecmp.remove_member(id),
@@ -155,7 +190,7 @@ impl Writer<'_> {
     }
 
     pub(super) fn group(&mut self, kind: Type, message: &p4::ActionProfileGroup) -> Result {
-        check_profile(self.rules, message.action_profile_id)?;
+        self.check_change(kind, message.action_profile_id)?;
         let member = |it: &action_profile_group::Member| {
             let watch = watch!(action_profile_group::member::WatchKind, &it.watch_kind);
             Ok(GroupMember { id: it.member_id, weight: weight(it.weight)?, watch })
@@ -164,7 +199,8 @@ impl Writer<'_> {
             (_, 0) => return Err(invalid!("a group's id cannot be 0")),
             (Type::Delete, id) => self.rules.ecmp.remove_group(id),
             (_, id) => {
-                let members = message.members.iter().map(member).collect::<Result<_>>()?;
+                let members: Vec<_> = message.members.iter().map(member).collect::<Result<_>>()?;
+                self.check_watched(members.iter().filter_map(|it| it.watch))?;
                 self.rules.ecmp.put_group(
                     id,
                     Group { members, max_size: message.max_size.cast_unsigned() },
@@ -193,6 +229,7 @@ impl Reader<'_> {
         let entries = self.rules.ecmp.entries().iter().map(|(id, entry)| (id as u16, entry));
         let found = entries.filter(|(id, entry)| {
             filter.priority == 0
+                && tables::wanted_action(filter).is_none()
                 && wanted.is_none_or(|it| it == *id)
                 && super::has_metadata(filter, &entry.metadata)
         });

@@ -8,6 +8,7 @@ use prost_reflect::{DescriptorPool, DynamicMessage};
 
 use super::schema::{self, Object, TableSchema};
 use crate::proto::DESCRIPTORS;
+use crate::proto::p4::config::v1::action_profile::{SelectorSizeSemantics, SumOfMembers};
 use crate::proto::p4::config::v1::match_field::{Match, MatchType};
 use crate::proto::p4::config::v1::{self as config, P4Info, Preamble, counter_spec, meter_spec};
 use crate::{Result, Status};
@@ -146,6 +147,9 @@ fn add_ecmp(info: &mut P4Info) {
         with_selector: true,
         size: Ecmp::MAX_MEMBERS as i64,
         max_group_size: MAX_MEMBERS as i32,
+        selector_size_semantics: Some(SelectorSizeSemantics::SumOfMembers(SumOfMembers {
+            max_member_weight: u16::MAX.into(),
+        })),
     });
 }
 
@@ -161,7 +165,18 @@ pub enum Format {
 impl Format {
     /// A pipeline's P4Info in this format.
     pub fn render(self, pipeline: Pipeline) -> Vec<u8> {
-        let bytes = p4info(pipeline).encode_to_vec();
+        self.print(&p4info(pipeline))
+    }
+
+    /// The same, with only the fields of P4Runtime 1.2. Parsers of text refuse a field that they lack.
+    pub fn render_older(self, pipeline: Pipeline) -> Vec<u8> {
+        let mut info = p4info(pipeline);
+        info.action_profiles.iter_mut().for_each(|it| it.selector_size_semantics = None);
+        self.print(&info)
+    }
+
+    fn print(self, info: &P4Info) -> Vec<u8> {
+        let bytes = info.encode_to_vec();
         let reflect = || {
             let descriptor = DescriptorPool::decode(DESCRIPTORS)
                 .ok()?

@@ -17,7 +17,7 @@ use arppath_common::{Counters, Numbering};
 use arppath_rules::{Metadata, Registered, Registry, Rules};
 
 pub(crate) use self::codec::port as port_id;
-pub use self::codec::{entry_key, table_entry};
+pub use self::codec::{entry_key, read_filter, table_entry};
 pub use self::ecmp::ecmp_entry;
 pub(crate) use self::info::recognize;
 pub use self::info::{Format, p4info};
@@ -25,17 +25,18 @@ pub use self::numbers::number_ports;
 pub(crate) use self::packets::{pack, unpack};
 pub(crate) use self::service::Service;
 pub use self::sessions::Sessions;
+pub(crate) use self::sessions::{narrow, widen};
 
-use self::codec::invalid;
 use crate::proto::p4::v1 as p4;
 use crate::proto::p4::v1::entity::Entity;
 use crate::proto::p4::v1::packet_replication_engine_entry::Type as Replication;
 use crate::proto::p4::v1::update::Type;
-use crate::{Result, Status};
+use crate::{Device, Result, Status};
 
 /// Applies updates to a draft. One that fails changes nothing.
 struct Writer<'a> {
     rules: &'a mut Rules,
+    device: &'a dyn Device,
     cpu_port: u16,
     numbering: &'a Numbering,
     counters: Option<&'a Counters>,
@@ -48,8 +49,14 @@ impl Writer<'_> {
             .filter(|&kind| kind != Type::Unspecified)
             .ok_or_else(|| invalid!("the update has no type"))?;
         let mut entity = entity(update.entity.as_ref())?.clone();
-        numbers::to_ids(&mut entity, self.numbering)?;
+        // A delete looks only at keys, and none of those is a port's id.
+        if kind != Type::Delete {
+            numbers::to_ids(&mut entity, self.numbering)?;
+        }
         match &entity {
+            Entity::TableEntry(entry) if entry.is_const => {
+                Err(invalid!("is_const is for the switch to set"))
+            }
             Entity::TableEntry(entry) if is_ecmp(self.rules, entry) => self.ecmp_entry(kind, entry),
             Entity::TableEntry(entry) => self.table_entry(kind, entry),
             Entity::ActionProfileMember(member) => self.member(kind, member),
@@ -60,6 +67,9 @@ impl Writer<'_> {
             Entity::PacketReplicationEngineEntry(p4::PacketReplicationEngineEntry {
                 r#type: Some(Replication::MulticastGroupEntry(group)),
             }) => self.multicast_group(kind, group),
+            Entity::PacketReplicationEngineEntry(p4::PacketReplicationEngineEntry {
+                r#type: None,
+            }) => Err(invalid!("the replication entry is empty")),
             _ => Err(unsupported()),
         }
     }
@@ -83,7 +93,11 @@ impl Reader<'_> {
 
     fn find(&self, filter: &p4::Entity) -> Result<Vec<Entity>> {
         let nothing = |id: u32| if id == 0 { Ok(Vec::new()) } else { Err(unsupported()) };
-        match entity(Some(filter))? {
+        let filter = entity(Some(filter))?;
+        if let Entity::TableEntry(filter) = filter {
+            tables::check_filter(filter)?;
+        }
+        match filter {
             Entity::TableEntry(filter) if is_ecmp(self.rules, filter) => self.ecmp_entries(filter),
             Entity::TableEntry(filter)
                 if filter.table_id == 0 && self.rules.pipeline().has_ecmp() =>
@@ -117,6 +131,17 @@ fn entity(message: Option<&p4::Entity>) -> Result<&Entity> {
     message
         .and_then(|message| message.entity.as_ref())
         .ok_or_else(|| invalid!("the entity is empty"))
+}
+
+/// Whether an entity shows that its client wants the default entries' counts.
+fn counts_misses(entity: &p4::Entity) -> bool {
+    match &entity.entity {
+        Some(Entity::TableEntry(entry)) => entry.is_default_action && entry.counter_data.is_some(),
+        Some(Entity::DirectCounterEntry(it)) => {
+            it.table_entry.as_ref().is_some_and(|it| it.is_default_action)
+        }
+        _ => false,
+    }
 }
 
 fn is_ecmp(rules: &Rules, entry: &p4::TableEntry) -> bool {

@@ -3,7 +3,7 @@
 
 use arppath_common::{Numbering, PortId};
 
-use super::codec::{self, invalid};
+use super::codec;
 use super::schema::{FORWARD, PORT_BITS};
 use crate::Result;
 use crate::proto::p4::v1::entity::Entity;

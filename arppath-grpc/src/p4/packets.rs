@@ -3,7 +3,7 @@
 use arppath_common::{Numbering, PortId};
 use arppath_rules::{Metadata, Multicast, Rules};
 
-use super::codec::{self, invalid, refusal};
+use super::codec::{self, refusal};
 use super::schema::{GROUP_BITS, PACKET_OUT_FIELDS, PORT_BITS};
 use super::{Reader, Writer, numbers, selected};
 use crate::proto::p4::v1 as p4;
@@ -46,7 +46,7 @@ pub(super) fn destination(
     if !FRAME_LEN.contains(&packet.payload.len()) {
         return Err(invalid!("a frame has {} to {} bytes", FRAME_LEN.start(), FRAME_LEN.end()));
     }
-    let mut values = [0; 2];
+    let mut values = [None; 2];
     for p4::PacketMetadata { metadata_id, value } in &packet.metadata {
         let index = (*metadata_id as usize).wrapping_sub(1);
         let &(name, width) = PACKET_OUT_FIELDS
@@ -55,9 +55,12 @@ pub(super) fn destination(
         // A port whose number is wider than the P4Info says can be named all the same.
         let is_port = |&number: &u128| index == 0 && numbers::port(numbering, number).is_ok();
         let wide = codec::number(value, u16::BITS, name).ok().filter(is_port);
-        values[index] = wide.map_or_else(|| codec::number(value, width, name), Ok)?;
+        let number = wide.map_or_else(|| codec::argument(value, width, name), Ok)?;
+        if values[index].replace(number).is_some() {
+            return Err(invalid!("{name} is given twice"));
+        }
     }
-    let [port, group] = values;
+    let [port, group] = values.map(Option::unwrap_or_default);
     match rules.multicast.get(group as u32) {
         _ if group == 0 && port == cpu_port.into() => Ok(Destination::Probe),
         _ if group == 0 => numbers::port(numbering, port).map(Destination::Port),

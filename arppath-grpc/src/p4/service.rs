@@ -9,9 +9,8 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Request, Response, Streaming};
 
-use super::codec::invalid;
 use super::counters::Offsets;
-use super::{Reader, Sessions, Writer, info, sessions};
+use super::{Reader, Sessions, Writer, counts_misses, info, sessions};
 use crate::proto::google::rpc;
 use crate::proto::p4::v1::entity::Entity;
 use crate::proto::p4::v1::get_forwarding_pipeline_config_request::ResponseType;
@@ -68,6 +67,7 @@ impl Service {
         let mut edit = |rules: &mut Rules| {
             let mut writer = Writer {
                 rules,
+                device: &*self.device,
                 cpu_port: self.sessions.cpu_port,
                 numbering: &self.device.numbering(),
                 counters,
@@ -83,6 +83,8 @@ impl Service {
                 return false;
             }
             moved = writer.offsets;
+            rules.counts_misses |=
+                request.updates.iter().flat_map(|it| &it.entity).any(counts_misses);
             outcomes.iter().any(Result::is_ok)
         };
         match saved {
@@ -133,6 +135,10 @@ impl Service {
         filters: &[p4::Entity],
         out: &mpsc::Sender<Result<p4::ReadResponse>>,
     ) -> Result {
+        if filters.iter().any(counts_misses) && !self.device.rules().counts_misses {
+            self.device
+                .change_rules(&mut |rules| !std::mem::replace(&mut rules.counts_misses, true))?;
+        }
         let counters = self.counters_for(filters.iter()).await?;
         let (saved, offsets) = {
             let state = self.state();
@@ -176,6 +182,8 @@ fn fresh_rules(config: p4::ForwardingPipelineConfig) -> Result<Rules> {
     }
     let mut rules = Rules::default();
     rules.set_pipeline(info::recognize(&info)?);
+    // Whoever pushes a pipeline may read any counter in it.
+    rules.counts_misses = true;
     rules.deployment = Deployment {
         cookie: config.cookie.map(|it| it.cookie),
         device_config: config.p4_device_config,
@@ -259,7 +267,9 @@ impl P4Runtime for Service {
         request: Request<p4::GetForwardingPipelineConfigRequest>,
     ) -> Result<Response<p4::GetForwardingPipelineConfigResponse>> {
         self.sessions.check_device(request.get_ref().device_id, "", 0)?;
-        let (rules, wanted) = (self.device.rules(), request.get_ref().response_type());
+        let rules = self.device.rules();
+        let wanted = ResponseType::try_from(request.get_ref().response_type)
+            .map_err(|_| invalid!("the response type is unknown"))?;
         let wants = |part| [ResponseType::All, part].contains(&wanted);
         let config = p4::ForwardingPipelineConfig {
             p4info: wants(ResponseType::P4infoAndCookie).then(|| info::p4info(rules.pipeline())),
@@ -282,10 +292,11 @@ impl P4Runtime for Service {
     ) -> Result<Response<p4::WriteResponse>> {
         let request = request.into_inner();
         self.sessions.check_device(request.device_id, &request.role, request.role_id)?;
+        self.sessions.check_primary(request.election_id)?;
         check_batch(request.updates.len())?;
         let counters =
             self.counters_for(request.updates.iter().flat_map(|update| &update.entity)).await?;
-        // After the wait, since an election may have come in between.
+        // Again, since an election may have come in between.
         self.sessions.check_primary(request.election_id)?;
         self.write_batch(&request, counters.as_deref())?;
         Ok(p4::WriteResponse {}.into())

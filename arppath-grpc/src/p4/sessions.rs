@@ -1,13 +1,13 @@
 //! The controllers that have a stream open, and which of them is primary.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use arppath_common::{DropReason, PortId};
 use tokio::sync::mpsc;
 use tonic::Code;
 
-use super::codec::invalid;
 use super::packets;
 use crate::proto::google::rpc;
 use crate::proto::p4::v1 as p4;
@@ -38,6 +38,16 @@ pub struct Sessions {
     pub(super) device_id: u64,
     pub(super) cpu_port: u16,
     state: Mutex<State>,
+    store: Store,
+}
+
+/// Keeps the highest election id for the next agent.
+struct Store(Box<dyn Fn(u128) -> Result + Send + Sync>);
+
+impl fmt::Debug for Store {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("Store")
+    }
 }
 
 #[derive(Debug, Default)]
@@ -53,8 +63,12 @@ struct Session {
     outbox: Outbox,
 }
 
-fn widen(id: Option<p4::Uint128>) -> Option<u128> {
+pub(crate) fn widen(id: Option<p4::Uint128>) -> Option<u128> {
     id.map(|id| (u128::from(id.high) << 64) | u128::from(id.low))
+}
+
+pub(crate) fn narrow(id: u128) -> p4::Uint128 {
+    p4::Uint128 { high: (id >> 64) as u64, low: id as u64 }
 }
 
 impl State {
@@ -69,7 +83,18 @@ impl State {
 impl Sessions {
     /// No controllers, for a switch with these settings.
     pub fn new(device_id: u64, cpu_port: u16) -> Self {
-        Self { device_id, cpu_port, state: Mutex::default() }
+        Self { device_id, cpu_port, state: Mutex::default(), store: Store(Box::new(|_| Ok(()))) }
+    }
+
+    /// Starts from the highest election id so far, and has `store` keep each higher one before it counts.
+    #[must_use]
+    pub fn remembering(
+        self,
+        highest: Option<u128>,
+        store: impl Fn(u128) -> Result + Send + Sync + 'static,
+    ) -> Self {
+        self.state().highest = highest;
+        Self { store: Store(Box::new(store)), ..self }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -147,6 +172,7 @@ impl Sessions {
                 "there are {MAX_SESSIONS} controllers already"
             )));
         }
+        election_id.filter(|_| election_id > state.highest).map_or(Ok(()), &self.store.0)?;
         let standing = |state: &State| (state.primary().map(|primary| primary.0), state.highest);
         let before = standing(&state);
         state.live.insert(stream, Session { election_id, outbox: outbox.clone() });
@@ -177,9 +203,7 @@ impl Sessions {
             let update = p4::MasterArbitrationUpdate {
                 device_id: self.device_id,
                 role: None,
-                election_id: state
-                    .highest
-                    .map(|id| p4::Uint128 { high: (id >> 64) as u64, low: id as u64 }),
+                election_id: state.highest.map(narrow),
                 status: Some(rpc::Status {
                     code: code.into(),
                     message: message.into(),

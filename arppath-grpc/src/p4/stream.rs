@@ -55,10 +55,15 @@ impl Service {
                     packet.metadata.into_iter().take(8).filter(|it| it.value.len() <= 16).collect();
                 (status, Details::PacketOut(p4::PacketOutError { packet_out: Some(packet) }))
             }
-            _ => (
+            Some(Update::DigestAck(_)) => (
+                invalid!("the P4Info has no digest"),
+                Details::DigestListAck(p4::DigestListAckError {}),
+            ),
+            Some(Update::Other(_)) => (
                 Status::unimplemented("the stream takes arbitration and packet-outs"),
                 Details::Other(p4::StreamOtherError {}),
             ),
+            None => (invalid!("the message is empty"), Details::Other(p4::StreamOtherError {})),
         };
         let error = p4::StreamError {
             canonical_code: status.code().into(),

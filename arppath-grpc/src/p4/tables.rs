@@ -1,9 +1,9 @@
 //! Writing and reading the tables that [`Rules`] has, and their direct counters and meters.
 
-use arppath_rules::{Entry, Key, Limit, Rules};
+use arppath_rules::{Entry, Key, Limit, Metadata, Rules};
 
-use super::codec::{self, invalid, refusal};
-use super::schema::{TABLES, TableSchema};
+use super::codec::{self, refusal};
+use super::schema::{Object, TABLES, TableSchema};
 use super::{Reader, Writer, info};
 use crate::proto::p4::v1::entity::Entity;
 use crate::proto::p4::v1::update::Type;
@@ -40,12 +40,35 @@ fn key(schema: &TableSchema, entry: &p4::TableEntry) -> Result<Option<Key>> {
 
 pub(super) fn check_plain(entry: &p4::TableEntry) -> Result {
     if entry.idle_timeout_ns != 0 || entry.time_since_last_hit.is_some() {
-        Err(invalid!("no table has idle timeouts"))
-    } else if entry.is_const {
-        Err(invalid!("is_const is for the switch to set"))
-    } else {
-        Ok(())
+        return Err(invalid!("no table has idle timeouts"));
     }
+    Ok(())
+}
+
+pub(super) fn check_filter(filter: &p4::TableEntry) -> Result {
+    match filter.action.as_ref().and_then(|it| it.r#type.as_ref()) {
+        _ if filter.is_default_action && (!filter.r#match.is_empty() || filter.priority != 0) => {
+            Err(invalid!("a default entry has no match and no priority"))
+        }
+        Some(table_action::Type::Action(_)) | None => check_plain(filter),
+        Some(_) => {
+            Err(Status::unimplemented("a read cannot select by member, group or action set"))
+        }
+    }
+}
+
+/// The id of the action that a filter selects by.
+pub(super) fn wanted_action(filter: &p4::TableEntry) -> Option<u32> {
+    match filter.action.as_ref()?.r#type.as_ref()? {
+        table_action::Type::Action(call) => Some(call.action_id).filter(|&id| id != 0),
+        _ => None,
+    }
+}
+
+/// A modification with no action keeps the metadata, unless it has some.
+pub(super) fn new_metadata(message: &p4::TableEntry) -> Option<Metadata> {
+    let has_action = message.action.as_ref().is_some_and(|it| it.r#type.is_some());
+    Some(codec::metadata(message)).filter(|it| has_action || *it != Metadata::default())
 }
 
 /// A meter's settings, and whether its counts are to be cleared.
@@ -90,14 +113,21 @@ impl Writer<'_> {
             )?),
             Some(_) => return Err(invalid!("{table} has no action profile")),
             None if kind == Type::Insert => return Err(invalid!("the entry has no action")),
-            // That resets a default entry.
-            None => key.is_none().then(Default::default),
+            None => None,
         };
         let (limit, clears) = meter(schema, message.meter_config, message.meter_counter_data)?;
         let count = message.counter_data.map(codec::count).transpose()?;
+        let is_bare = action.is_none() && limit.is_none() && count.is_none() && !clears;
+        let is_reset = action.is_none() && key.is_none();
         let change = |entry: &mut Entry| {
-            (entry.action, entry.limit) = (action.unwrap_or(entry.action), limit);
-            entry.metadata = codec::metadata(message);
+            if is_reset {
+                (entry.action, entry.limit, entry.metadata) = Default::default();
+            } else if let Some(metadata) = new_metadata(message) {
+                entry.metadata = metadata;
+            }
+            if !is_bare {
+                (entry.action, entry.limit) = (action.unwrap_or(entry.action), limit);
+            }
             count.into_iter().for_each(|count| entry.set_count(count));
             clears.then(|| entry.reset_meter());
         };
@@ -132,14 +162,14 @@ impl Writer<'_> {
     ) -> Result {
         let (schema, key) = self.owner(kind, message.table_entry.as_ref())?;
         schema.counter.ok_or_else(|| invalid!("{} has no counter", schema.table))?;
-        let count = codec::count(message.data.unwrap_or_default())?;
-        self.rules
-            .modify(schema.table, key.as_ref(), |entry| entry.set_count(count))
-            .map_err(refusal)
+        let count = message.data.map(codec::count).transpose()?;
+        let change = |entry: &mut Entry| count.into_iter().for_each(|it| entry.set_count(it));
+        self.rules.modify(schema.table, key.as_ref(), change).map_err(refusal)
     }
 
     pub(super) fn direct_meter(&mut self, kind: Type, message: &p4::DirectMeterEntry) -> Result {
         let (schema, key) = self.owner(kind, message.table_entry.as_ref())?;
+        schema.meter.ok_or_else(|| invalid!("{} has no meter", schema.table))?;
         let (limit, clears) = meter(schema, message.config, message.counter_data)?;
         let change = |entry: &mut Entry| {
             entry.limit = limit;
@@ -160,11 +190,7 @@ impl<'a> Reader<'a> {
             0 => TABLES.iter().filter(|it| rules.pipeline().has(it.table)).collect(),
             id => vec![schema(rules, id)?],
         };
-        let action = filter.action.as_ref().and_then(|action| match &action.r#type {
-            Some(table_action::Type::Action(call)) => Some(call.action_id).filter(|&id| id != 0),
-            _ => None,
-        });
-        let mut found = Vec::new();
+        let (action, mut found) = (wanted_action(filter), Vec::new());
         for schema in schemas {
             let (table, wanted) = (rules.table(schema.table), codec::key(schema, filter)?);
             if filter.is_default_action {
@@ -173,11 +199,14 @@ impl<'a> Reader<'a> {
             }
             let entries: Vec<_> = if filter.r#match.is_empty() {
                 table.entries().collect()
+            } else if schema.is_exact() && filter.r#match.len() < schema.fields.len() {
+                return Err(invalid!("a match of {} has every field", schema.table));
             } else {
                 table.with_match(wanted.matches).collect()
             };
+            let priority = |key: &Key| if schema.is_exact() { 0 } else { key.priority };
             let fits =
-                entries.into_iter().filter(|(key, _)| [0, key.priority].contains(&wanted.priority));
+                entries.into_iter().filter(|it| [0, priority(it.0)].contains(&wanted.priority));
             found.extend(fits.map(|(key, entry)| (schema, Some(key), entry)));
         }
         found.retain(|(.., entry)| {
@@ -199,39 +228,62 @@ impl<'a> Reader<'a> {
                     .meter_counter_data
                     .and(schema.meter)
                     .and(codec::meter_counter_data(entry.marked(self.memory))),
+                is_const: key.is_none() && schema.is_exact(),
                 ..codec::table_entry(schema.table, key, entry)
             })
         };
         Ok(self.select(filter)?.into_iter().map(message).collect())
     }
 
+    /// The entries whose direct counters or meters a filter selects. `resource` is a table's own.
+    fn owners(
+        &self,
+        filter: Option<&p4::TableEntry>,
+        resource: fn(&TableSchema) -> Option<Object>,
+    ) -> Result<Vec<Found<'a>>> {
+        // Only the key counts.
+        let p4::TableEntry { table_id, r#match, priority, is_default_action, .. } =
+            filter.cloned().unwrap_or_default();
+        let filter =
+            p4::TableEntry { table_id, r#match, priority, is_default_action, ..Default::default() };
+        check_filter(&filter)?;
+        if table_id != 0 && resource(schema(self.rules, table_id)?).is_none() {
+            return Err(invalid!("table {table_id} has no such direct resource"));
+        }
+        let mut found = self.select(&filter)?;
+        found.retain(|it| resource(it.0).is_some());
+        if found.is_empty() && !filter.r#match.is_empty() {
+            return Err(Status::not_found("no entry has this match and priority"));
+        }
+        Ok(found)
+    }
+
     pub(super) fn direct_counters(&self, filter: &p4::DirectCounterEntry) -> Result<Vec<Entity>> {
         let message = |(schema, key, entry): Found| {
-            let table_entry = Some(codec::entry_key(schema.table, key));
-            let data = codec::counter_data(entry.count(self.memory));
-            schema
-                .counter
-                .and(Some(Entity::DirectCounterEntry(p4::DirectCounterEntry { table_entry, data })))
+            Entity::DirectCounterEntry(p4::DirectCounterEntry {
+                table_entry: Some(codec::entry_key(schema.table, key)),
+                data: codec::counter_data(entry.count(self.memory)),
+            })
         };
         Ok(self
-            .select(&filter.table_entry.clone().unwrap_or_default())?
+            .owners(filter.table_entry.as_ref(), |it| it.counter)?
             .into_iter()
-            .filter_map(message)
+            .map(message)
             .collect())
     }
 
     pub(super) fn direct_meters(&self, filter: &p4::DirectMeterEntry) -> Result<Vec<Entity>> {
         let message = |(schema, key, entry): Found| {
-            schema.meter.and(Some(Entity::DirectMeterEntry(p4::DirectMeterEntry {
+            Entity::DirectMeterEntry(p4::DirectMeterEntry {
                 table_entry: Some(codec::entry_key(schema.table, key)),
                 config: entry.limit.map(codec::meter_config),
                 counter_data: codec::meter_counter_data(entry.marked(self.memory)),
-            })))
+            })
         };
         Ok(self
-            .select(&filter.table_entry.clone().unwrap_or_default())?
+            .owners(filter.table_entry.as_ref(), |it| it.meter)?
             .into_iter()
-            .filter_map(message)
+            .map(message)
             .collect())
     }
 }

@@ -1,10 +1,11 @@
 //! The switch's side of `arppath capture`.
 
+use std::collections::HashMap;
 use std::pin::pin;
 
 use anyhow::{Context, Result};
 use arppath_common::layout::Record;
-use arppath_common::{Datapath, Outcome, PortId};
+use arppath_common::{Datapath, Outcome, PortId, Switch};
 use tokio::io::AsyncWriteExt;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::mpsc;
@@ -16,16 +17,30 @@ use crate::dataplane::Ring;
 /// Frames taken at a time, and the length of the queue from the engine.
 const BATCH: usize = 1024;
 
-impl Server {
-    fn captured(&self, record: &Record, frame: Vec<u8>) -> Captured {
-        let number = |port| self.tables.switch().number_of(port);
-        let (port, egress) = (
-            PortId::new(record.port as u8).map_or(0, number),
-            Outcome(record.verdict).egress().map(number),
-        );
-        Captured { time: record.time, port, verdict: Some(record.verdict), egress, frame }
-    }
+/// The frame that each CPU captured last. Its verdicts follow it.
+#[derive(Default)]
+struct Arrivals(HashMap<u64, (Record, Vec<u8>)>);
 
+impl Arrivals {
+    /// Takes a record, and gives a row if it is the verdict on a frame whose record was not lost.
+    fn pair(&mut self, switch: &Switch, record: Record, frame: Vec<u8>) -> Option<Captured> {
+        let (cpu, verdict) = (record.detail >> 32, Outcome(record.verdict));
+        if verdict == Outcome::OPEN {
+            self.0.insert(cpu, (record, frame));
+            return None;
+        }
+        let (arrival, frame) = self.0.get(&cpu).filter(|it| it.0.detail == record.detail)?;
+        Some(Captured {
+            time: arrival.time,
+            port: switch.number_of(PortId::new(arrival.port as u8)?),
+            verdict: Some(verdict.0),
+            egress: verdict.egress().map(|port| switch.number_of(port)),
+            frame: frame.clone(),
+        })
+    }
+}
+
+impl Server {
     /// Streams frames until `hangup`.
     pub(super) async fn capture(&self, answer: &mut Answer, hangup: impl Future) -> Result<()> {
         let map = self
@@ -44,6 +59,7 @@ impl Server {
 
         let stream = async {
             let (mut hangup, mut batch) = (pin!(hangup), Vec::new());
+            let (switch, mut arrivals) = (self.tables.switch(), Arrivals::default());
             answer.rows([()]).await?;
             loop {
                 answer.rows(batch.drain(..)).await?;
@@ -53,8 +69,9 @@ impl Server {
                     _ = from_engine.recv_many(&mut batch, BATCH) => {}
                     ready = ring.readable_mut() => {
                         let mut ready = ready?;
-                        let records = std::iter::from_fn(|| ready.get_inner_mut().pop()).take(BATCH);
-                        batch.extend(records.map(|(record, frame)| self.captured(&record, frame)));
+                        let records = std::iter::from_fn(|| ready.get_inner_mut().pop());
+                        let rows = records.filter_map(|(record, frame)| arrivals.pair(switch, record, frame));
+                        batch.extend(rows.take(BATCH));
                         if batch.len() < BATCH {
                             ready.clear_ready();
                         }

@@ -1,5 +1,7 @@
 //! Following the kernel's notices of interfaces that come, change and go.
 
+use std::time::SystemTime;
+
 use anyhow::Result;
 use arppath_common::{Datapath, PortId};
 use arppath_net::{Interface, LinkEvent, LinkEvents, Network, XdpEvents};
@@ -29,6 +31,9 @@ impl Notices {
 impl Engine {
     pub(super) fn set_carrier(&mut self, port: PortId, up: bool) {
         let Some(open) = self.ports.open.get_mut(&port) else { return };
+        if open.interface.has_carrier != up {
+            open.changed_at = SystemTime::now();
+        }
         (open.interface.has_carrier, open.carrier_at) = (up, dataplane::now());
         self.carriers.expect(port, &open.interface);
         self.control.set_carrier(port, up, open.carrier_at);

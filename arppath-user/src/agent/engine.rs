@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use arppath_common::layout::{AGENT_MARK, Record};
 use arppath_common::telemetry::Sample;
-use arppath_common::{Counters, DropReason, Key, PortId, Punt, Verdict};
+use arppath_common::{Cast, Counters, DropReason, Key, PortId, Punt, Verdict};
 use arppath_control::{Action, Control, Notice, Status};
 use arppath_grpc::p4::Sessions;
 use arppath_net::PacketSocket;
@@ -76,9 +76,9 @@ pub(super) struct Engine {
     pub(super) waiting: Waiting,
     pub(super) notices: Notices,
     pub(super) carriers: Carriers,
-    /// What the agent itself sent and dropped.
-    pub(super) counters: Box<Counters>,
-    /// Gets those same frames during a capture.
+    /// What the agent itself sent and dropped, for each [`Cast`].
+    pub(super) counters: Box<[Counters; 3]>,
+    /// Gets the frames that it sends and drops, during a capture.
     pub(super) tap: Option<mpsc::Sender<Captured>>,
     pub(super) rulebook: Arc<Rulebook>,
     /// The controllers, which get the packet-ins.
@@ -111,6 +111,7 @@ impl Engine {
         mut ports: PortSet,
         notices: Notices,
         rulebook: Rulebook,
+        sessions: Sessions,
     ) -> Result<(Self, Remote)> {
         let (sender, jobs) = crossbeam_channel::unbounded();
         let remote = Remote { jobs: sender, poller: Arc::new(Poller::new()?) };
@@ -122,7 +123,7 @@ impl Engine {
             counters: Box::default(),
             tap: None,
             rulebook: rulebook.into(),
-            sessions: Sessions::new(ports.config.device_id, ports.config.cpu_port).into(),
+            sessions: sessions.into(),
             events: watch::Sender::default(),
             control_ring: Ring(ports.dataplane.take_map("CONTROL_RING")?.try_into()?),
             data_ring: Ring(ports.dataplane.take_map("DATA_RING")?.try_into()?),
@@ -318,7 +319,7 @@ impl Engine {
         match self.ports.open.get(&port).map(|open| self.socket.send(open.interface.index, &frame))
         {
             Some(Ok(())) => {
-                self.counters.sent(port, frame.len());
+                self.counters[Cast::of(&frame.as_slice()) as usize].sent(port, frame.len());
                 self.copy_to_tap(port, None, frame);
             }
             Some(Err(error)) if error.raw_os_error() == Some(libc::EMSGSIZE) => {
@@ -329,7 +330,7 @@ impl Engine {
     }
 
     fn discard(&mut self, port: PortId, frame: Vec<u8>, reason: DropReason) {
-        self.counters.dropped(port, frame.len(), reason);
+        self.counters[Cast::of(&frame.as_slice()) as usize].dropped(port, frame.len(), reason);
         self.copy_to_tap(port, Some(reason.into()), frame);
     }
 

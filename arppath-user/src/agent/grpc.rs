@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::bail;
 use arppath_common::rules::RuleMemory;
 use arppath_common::{Counters, Datapath, Numbering, PortId};
-use arppath_grpc::gnmi::{Container, Path};
+use arppath_grpc::gnmi::{Branch, Container, Path};
 use arppath_grpc::{Destination, Device, Result, Status};
 use arppath_rules::Rules;
 use serde_json::Value;
@@ -52,6 +52,10 @@ impl Device for Server {
         Numbering::of(self.tables.switch())
     }
 
+    fn has_port(&self, port: PortId) -> bool {
+        self.tables.switch().port(port).ifindex() != 0
+    }
+
     async fn counters(&self) -> Result<Box<Counters>> {
         self.ask(|engine| engine.all_counters().map_err(internal)).await
     }
@@ -83,6 +87,10 @@ impl Device for Server {
             Ok(())
         })
         .await
+    }
+
+    fn schema(&self) -> Vec<Branch> {
+        tree::schema()
     }
 
     async fn read(&self, pattern: &Path, page: u32) -> Result<(Vec<Container>, Option<u32>)> {

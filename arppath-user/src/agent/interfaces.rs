@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::thread;
+use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail};
 use arppath_common::{Datapath, Instant, PortId, Reach};
@@ -23,6 +24,8 @@ pub(super) struct OpenPort {
     pub(super) attachment: Attachment,
     /// When `interface.has_carrier` was last learned.
     pub(super) carrier_at: Instant,
+    /// When it last changed, or else when the port was opened.
+    pub(super) changed_at: SystemTime,
 }
 
 pub(super) struct PortSet {
@@ -142,6 +145,7 @@ impl PortSet {
             hook,
             attachment,
             carrier_at: dataplane::now(),
+            changed_at: SystemTime::now(),
         };
         self.open.insert(port, open);
         record.set_open(&self.network, interface, true)?;

@@ -4,6 +4,7 @@
 mod capture;
 mod carrier;
 mod changes;
+mod election;
 mod engine;
 mod grpc;
 pub(crate) mod hooks;
@@ -12,6 +13,7 @@ mod local;
 mod metrics;
 mod notify;
 mod offload;
+mod openconfig;
 mod patterns;
 mod ports;
 pub(crate) mod prepare;

@@ -3,7 +3,7 @@
 use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use arppath_common::{Datapath, DropReason, MacAddr, PortId, Rate};
+use arppath_common::{Cast, Datapath, DropReason, MacAddr, PortId, Rate};
 use arppath_control::PortConfig;
 use arppath_net::Interface;
 use tracing::info;
@@ -50,7 +50,11 @@ impl Engine {
         self.control.remove_port(port, dataplane::now());
         self.flush();
         self.carriers.forget(port);
-        self.counters.lost(port, self.frames_lost_in_sockets(port), DropReason::PuntQueueFull);
+        self.counters[Cast::Multicast as usize].lost(
+            port,
+            self.frames_lost_in_sockets(port),
+            DropReason::PuntQueueFull,
+        );
         self.events.send_replace(());
         self.ports.give_back(port)
     }

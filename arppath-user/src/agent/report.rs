@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use anyhow::Result;
 use arppath_common::networks::{Alias, Network, VirtualMac};
 use arppath_common::{
-    Binding, Counters, Datapath, DropReason, Entry, Key, PortCounters, PortId, Table,
+    Binding, Cast, Counters, Datapath, DropReason, Entry, Key, PortCounters, PortId, Table,
 };
 use arppath_control::Status;
 
@@ -96,7 +96,7 @@ impl Engine {
     }
 
     /// In the order of their numbers.
-    fn each_port(&self) -> impl Iterator<Item = (PortId, &PortSpec)> {
+    pub(super) fn each_port(&self) -> impl Iterator<Item = (PortId, &PortSpec)> {
         let mut ports: Vec<_> =
             self.ports.config.ports.iter().map(|(&port, spec)| (port, spec)).collect();
         ports.sort_by_key(|&(port, _)| self.ports.number(port));
@@ -142,12 +142,20 @@ impl Engine {
 
     /// The kernel's counts and the agent's, added up.
     pub(super) fn all_counters(&self) -> Result<Box<Counters>> {
-        let mut counters = Box::new(self.ports.dataplane.counters()?);
-        *counters += &self.counters;
+        let mut sum = Box::<Counters>::default();
+        self.counters_by_cast()?.iter().for_each(|counters| *sum += counters);
+        Ok(sum)
+    }
+
+    /// The same for each [`Cast`], in order.
+    pub(super) fn counters_by_cast(&self) -> Result<Vec<Counters>> {
+        let mut all = self.ports.dataplane.counters_by_cast()?;
+        all.iter_mut().zip(&*self.counters).for_each(|(sum, own)| *sum += own);
         for &port in self.ports.open.keys() {
-            counters.lost(port, self.frames_lost_in_sockets(port), DropReason::PuntQueueFull);
+            let lost = self.frames_lost_in_sockets(port);
+            all[Cast::Multicast as usize].lost(port, lost, DropReason::PuntQueueFull);
         }
-        Ok(counters)
+        Ok(all)
     }
 
     pub(super) fn counters_row(&self) -> Result<CountersRow> {

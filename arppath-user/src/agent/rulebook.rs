@@ -2,16 +2,17 @@
 
 use std::fs;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result, ensure};
 use arppath_common::{Datapath, Numbering, rules};
-use arppath_rules::Rules;
+use arppath_rules::{Rules, Script};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
-use crate::config::Config;
-use crate::dataplane::Tables;
+use crate::config::{Config, empty_file_warning};
+use crate::dataplane::{self, Tables};
 use crate::instance::{self, RULES};
 use crate::stored;
 
@@ -29,6 +30,8 @@ struct Stored<T> {
 pub(super) struct Rulebook {
     tables: Tables,
     current: Mutex<Arc<Rules>>,
+    /// Rises by one with each change. It starts at random, so no two agents give the same.
+    revision: AtomicU64,
     configured: Vec<String>,
     file: Option<PathBuf>,
 }
@@ -54,6 +57,7 @@ impl Rulebook {
         let book = Self {
             tables,
             current: Mutex::new(rules.into()),
+            revision: (dataplane::random_seed()? >> 12).into(),
             configured: config.rules.lines().map(String::from).collect(),
             file: config.pin.as_ref().map(|_| path),
         };
@@ -61,10 +65,19 @@ impl Rulebook {
         if let Some(memory) = book.tables.rules() {
             book.get().install(book.tables.switch(), memory);
         }
-        if earlier != book.configured {
-            book.change(|rules| Ok(rules.apply(&config.rules)?))?;
+        let had = if earlier == book.configured { 0 } else { book.apply(&config.rules)? };
+        if let Some(file) = &config.empty_rules_file {
+            warn!("{}", empty_file_warning(file, had));
         }
         Ok(book)
+    }
+
+    /// Replaces the rules, and says how many there were.
+    pub(super) fn apply(&self, script: &Script) -> Result<usize> {
+        self.change(|rules| {
+            let had = rules.list(None).len();
+            Ok(rules.apply(script).map(|()| had)?)
+        })
     }
 
     fn lock(&self) -> MutexGuard<'_, Arc<Rules>> {
@@ -73,6 +86,10 @@ impl Rulebook {
 
     pub(super) fn get(&self) -> Arc<Rules> {
         self.lock().clone()
+    }
+
+    pub(super) fn revision(&self) -> u64 {
+        self.revision.load(Ordering::Relaxed)
     }
 
     /// Edits a copy of the rules, and puts it in force if all goes well.
@@ -97,6 +114,7 @@ impl Rulebook {
             warn!("{warning}");
         }
         *current = draft.into();
+        self.revision.fetch_add(1, Ordering::Relaxed);
         Ok(outcome)
     }
 }

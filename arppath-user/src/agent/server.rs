@@ -159,13 +159,7 @@ impl Server {
             Request::Rules => {
                 let rules = self.rulebook.get();
                 let listed = rules.list(self.tables.rules());
-                answer
-                    .rows([RulesRow {
-                        id: None,
-                        listed,
-                        warning: rules.warning().map(String::from),
-                    }])
-                    .await
+                answer.rows([RulesRow { listed, ..RulesRow::of(&rules) }]).await
             }
             Request::AddRule(words) => answer.rows([self.edit(|rules| rules.add(&words))?]).await,
             Request::RemoveRules(which) => {
@@ -175,7 +169,8 @@ impl Server {
                 answer.rows([self.edit(remove)?]).await
             }
             Request::ApplyRules(script) => {
-                answer.rows([self.edit(|rules| rules.apply(&script).map(|()| None))?]).await
+                let replaced = self.rulebook.apply(&script)?;
+                answer.rows([RulesRow { replaced, ..RulesRow::of(&self.rulebook.get()) }]).await
             }
             Request::Hosts => answer.rows(report::hosts(&self.tables)).await,
             Request::Switch => {
@@ -197,13 +192,7 @@ impl Server {
         &self,
         edit: impl FnOnce(&mut Rules) -> arppath_rules::Result<Option<u32>>,
     ) -> Result<RulesRow> {
-        self.rulebook.change(|rules| {
-            Ok(RulesRow {
-                id: edit(rules)?,
-                listed: Vec::new(),
-                warning: rules.warning().map(String::from),
-            })
-        })
+        self.rulebook.change(|rules| Ok(RulesRow { id: edit(rules)?, ..RulesRow::of(rules) }))
     }
 
     /// Reads the shared memory from this thread, so that a million rows delay no Hello.

@@ -11,7 +11,10 @@ use arppath_grpc::{Result, Status};
 use serde_json::Value;
 
 use super::engine::Engine;
-use crate::config::{HelloInterval, LearnTime, LockTime, NetworkFlags, PortNumber};
+use crate::config::{
+    Config, HELLO_INTERVAL, HelloInterval, LEARN_TIME, LOCK_TIME, LearnTime, LockTime,
+    NetworkFlags, PortNumber,
+};
 use crate::dataplane;
 
 /// Checks every change, and then makes them all.
@@ -19,35 +22,29 @@ pub(super) fn write(engine: &mut Engine, changes: &[(Path, Option<Value>)]) -> R
     let (mut config, mut paths, mut moved) =
         (engine.ports.config.clone(), Vec::new(), BTreeSet::new());
     for (path, value) in changes {
-        match (&path.names()[..], value) {
-            (["arppath", "timers", "lock-time-ms"], Some(value)) => {
-                config.lock_time = read::<LockTime>(path, value, "ms")?.0
+        match (&path.names()[..], value.as_ref()) {
+            (["arppath", "timers", "lock-time-ms"], value) => {
+                config.lock_time = millis::<LockTime>(path, value)?.map_or(LOCK_TIME, |it| it.0)
             }
-            (["arppath", "timers", "learn-time-ms"], Some(value)) => {
-                config.learn_time = read::<LearnTime>(path, value, "ms")?.0
+            (["arppath", "timers", "learn-time-ms"], value) => {
+                config.learn_time = millis::<LearnTime>(path, value)?.map_or(LEARN_TIME, |it| it.0)
             }
-            (["arppath", "timers", "hello-interval-ms"], Some(value)) => {
-                config.hello_interval = read::<HelloInterval>(path, value, "ms")?.0
+            (["arppath", "timers", "hello-interval-ms"], value) => {
+                let interval = millis::<HelloInterval>(path, value)?;
+                config.hello_interval = interval.map_or(HELLO_INTERVAL, |it| it.0)
             }
-            (["arppath", "paths", "path"], None) => paths.push((key(path)?, None)),
+            (["arppath", "paths", "path", "port"], None) => {
+                paths.extend(learned_keys(engine, path)?.into_iter().map(|key| (key, None)))
+            }
             (["arppath", "paths", "path", "port"], Some(value)) => {
                 let key = key(path)?;
                 let port = check_path(engine, key, read::<PortNumber>(path, value, "")?.get())?;
                 paths.push((key, Some(port)));
             }
-            (["arppath", "ports", "port", leaf @ ("vlan" | "trunk" | "native" | "tenant")], _) => {
-                let number = read::<PortNumber>(path, &path.key("port").into(), "")?.get();
-                let spec = (config.ports.numbered(number))
-                    .and_then(|port| config.ports.get_mut(port))
-                    .ok_or_else(|| Status::not_found(format!("there is no port {number}")))?;
-                let value =
-                    value.as_ref().map(|value| read::<String>(path, value, "")).transpose()?;
-                // The first leaf that a request sets replaces the port's other kinds of setting.
-                let is_first = !moved.contains(&number) && value.is_some() && moved.insert(number);
-                *spec = spec.clone().with(set_network(spec.network_flags(), leaf, value, is_first));
+            (["arppath", "ports", "port", leaf], value) => {
+                set_port(&mut config, &mut moved, path, leaf, value)?
             }
-            (_, Some(_)) => return Err(Status::invalid_argument(format!("{path} cannot be set"))),
-            (_, None) => return Err(Status::invalid_argument(format!("{path} cannot be deleted"))),
+            _ => return Err(Status::invalid_argument(format!("{path} cannot be changed"))),
         }
     }
     config.check().map_err(|error| Status::invalid_argument(error.to_string()))?;
@@ -65,6 +62,42 @@ pub(super) fn write(engine: &mut Engine, changes: &[(Path, Option<Value>)]) -> R
         }
     }
     engine.events.send_replace(());
+    Ok(())
+}
+
+/// `moved` has the ports of which the request has set a leaf already.
+fn set_port(
+    config: &mut Config,
+    moved: &mut BTreeSet<PortId>,
+    path: &Path,
+    leaf: &str,
+    value: Option<&Value>,
+) -> Result {
+    let number = path.key("port").map(|it| read::<PortNumber>(path, &it.into(), "")).transpose()?;
+    let ports: Vec<_> = match (number.map(PortNumber::get), value) {
+        (None, None) => config.ports.iter().map(|(&port, _)| port).collect(),
+        (None, Some(_)) => {
+            return Err(Status::invalid_argument(format!("{path} needs its key, port")));
+        }
+        (Some(number), _) => config.ports.numbered(number).into_iter().collect(),
+    };
+    let text = match value {
+        Some(_) if ports.is_empty() => {
+            return Err(Status::not_found(format!("{path}: there is no such port")));
+        }
+        Some(Value::Array(items)) if leaf == "trunk" && !items.is_empty() => {
+            Some(items.iter().map(|it| word(path, it)).collect::<Result<Vec<_>>>()?.join(","))
+        }
+        _ => value.map(|it| word(path, it)).transpose()?,
+    };
+    for port in ports {
+        // The first leaf that a request sets replaces the port's other kinds of setting.
+        let is_first = text.is_some() && moved.insert(port);
+        if let Some(spec) = config.ports.get_mut(port) {
+            *spec =
+                spec.clone().with(set_network(spec.network_flags(), leaf, text.clone(), is_first));
+        }
+    }
     Ok(())
 }
 
@@ -87,10 +120,36 @@ fn set_network(
     }
 }
 
-/// Reads a number, a string or a list as if it had been typed after a flag.
+/// A number or a string, as it would be typed after a flag.
+fn word(path: &Path, value: &Value) -> Result<String> {
+    match value {
+        Value::String(text) if !text.trim().is_empty() => Ok(text.clone()),
+        Value::Number(number) if number.is_u64() => Ok(number.to_string()),
+        _ => Err(Status::invalid_argument(format!("{path} cannot be {value}"))),
+    }
+}
+
 fn read<T: FromStr<Err: Display>>(path: &Path, value: &Value, unit: &str) -> Result<T> {
-    let text = value.to_string().replace(['"', '[', ']'], "") + unit;
+    let text = word(path, value)? + unit;
     text.parse().map_err(|why| Status::invalid_argument(format!("{path}: {why}")))
+}
+
+fn millis<T: FromStr<Err: Display>>(path: &Path, value: Option<&Value>) -> Result<Option<T>> {
+    value.map(|value| read(path, value, "ms")).transpose()
+}
+
+/// The paths that a delete's keys fit.
+fn learned_keys(engine: &Engine, path: &Path) -> Result<Vec<Key>> {
+    let tables = engine.control.datapath();
+    let mac = path.key("mac").map(|it| read::<MacAddr>(path, &it.into(), "")).transpose()?;
+    let vlan = path.key("vlan").map(|it| read::<u16>(path, &it.into(), "")).transpose()?;
+    if mac.is_some() && (vlan.is_some() || !tables.switch().has_claims()) {
+        return key(path).map(|key| vec![key]);
+    }
+    let table = Table::new(tables, dataplane::now());
+    let fits =
+        |key: &Key| mac.is_none_or(|it| it == key.mac()) && vlan.is_none_or(|it| it == key.vlan());
+    Ok(table.entries().map(|(key, _)| key).filter(fits).collect())
 }
 
 fn key(path: &Path) -> Result<Key> {

@@ -13,7 +13,7 @@ use super::changes::Notices;
 use super::engine::{Engine, Remote};
 use super::interfaces::PortSet;
 use super::rulebook::Rulebook;
-use super::{local, prepare};
+use super::{election, local, prepare};
 use crate::config::{Config, HookChoice, Origin, PortSpec, Repair};
 use crate::dataplane::{self, Dataplane, Hook, Pins, REORDERS_READS};
 use crate::journal::Journal;
@@ -107,6 +107,7 @@ fn assemble(
             .recover(|| std::thread::sleep(Duration::from_millis(10)));
     }
     let rulebook = Rulebook::open(config, tables.clone(), adopting)?;
+    let sessions = election::sessions(config, adopting)?;
     let identity = arppath_control::Config {
         name: config.name.clone(),
         device_id: config.device_id,
@@ -119,7 +120,7 @@ fn assemble(
     ports.pins.iter_mut().try_for_each(Pins::migrate)?;
     ports.journal.save()?;
     let control = Control::new(tables, identity, dataplane::now());
-    let (mut engine, remote) = Engine::new(control, ports, notices, rulebook)?;
+    let (mut engine, remote) = Engine::new(control, ports, notices, rulebook, sessions)?;
     engine.open_all()?;
     Ok((engine, remote))
 }

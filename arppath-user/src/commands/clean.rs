@@ -61,8 +61,8 @@ pub(crate) fn clean(name: &str, pin_dir: &Path) -> Result<bool> {
             .filter(|parent| *parent == Path::new(DEFAULT_PIN_DIR))
             .map(fs::remove_dir);
     }
-    for kind in [instance::RULES, instance::HOSTS] {
-        // Most switches have neither.
+    for kind in [instance::RULES, instance::HOSTS, instance::ELECTION] {
+        // Most switches have none of them.
         let _ = fs::remove_file(instance::path(name, kind));
     }
     journal.discard().map(|()| true)

@@ -14,6 +14,9 @@ pub(crate) struct Args {
     /// One of protobuf's formats
     #[arg(long, default_value = "text")]
     format: Format,
+    /// The oldest P4Runtime that must read it; ONOS has 1.2
+    #[arg(long, value_name = "VERSION", default_value = "1.4", value_parser = ["1.2", "1.3", "1.4"])]
+    p4runtime: String,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -29,6 +32,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         Format::Json => p4::Format::Json,
         Format::Binary => p4::Format::Binary,
     };
+    let render =
+        if args.p4runtime == "1.4" { p4::Format::render } else { p4::Format::render_older };
     let mut out = io::stdout();
-    Ok(out.write_all(&format.render(args.pipeline)).and_then(|()| out.flush())?)
+    Ok(out.write_all(&render(format, args.pipeline)).and_then(|()| out.flush())?)
 }

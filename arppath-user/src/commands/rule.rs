@@ -7,7 +7,7 @@ use arppath_rules::{Listed, Script};
 
 use super::output::{self, or_dash, row, say};
 use crate::api::{Request, RulesRow, Target};
-use crate::config::read_rules;
+use crate::config::{empty_file_warning, read_rules};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -88,7 +88,10 @@ pub(crate) fn run(command: Command) -> Result<()> {
                 if file.as_os_str() == "-" { "/dev/stdin".as_ref() } else { &file },
             )?;
             let count = script.lines().count();
-            ask(target, Request::ApplyRules(script))?;
+            let had = ask(target, Request::ApplyRules(script))?.replaced;
+            if count == 0 {
+                eprintln!("arppath: warning: {}", empty_file_warning(&file, had));
+            }
             say!("applied {count} rule{}", if count == 1 { "" } else { "s" })
         }
     }?)

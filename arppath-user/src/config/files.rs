@@ -40,6 +40,12 @@ pub(crate) fn read_rules(script: &mut Script, path: &Path) -> Result<()> {
     Ok(script.extend(&text, |index| format!("{}:{}", path.display(), index + 1))?)
 }
 
+/// An empty file opens the firewall, and may be one that was cut short.
+pub(crate) fn empty_file_warning(file: &Path, removed: usize) -> String {
+    let rules = if removed == 1 { "rule" } else { "rules" };
+    format!("{} is empty of rules; removed {removed} {rules}", file.display())
+}
+
 /// Reads a certificate, its key and an authority, if any is given.
 pub(crate) fn read_tls(paths: [Option<PathBuf>; 3]) -> Result<Option<Tls>> {
     let pem = |path: PathBuf, label: &str| {

@@ -23,7 +23,7 @@ use serde::de::IgnoredAny;
 use toml::Spanned;
 
 use self::files::read_key;
-pub(crate) use self::files::{read_rules, read_tls};
+pub(crate) use self::files::{empty_file_warning, read_rules, read_tls};
 pub(crate) use self::numbers::Ports;
 pub(crate) use self::ports::{FloodRate, MaxHosts, NetworkFlags, Origin, PortSpec};
 pub(crate) use self::values::{
@@ -190,6 +190,8 @@ pub(crate) struct Config {
     /// An interface that is no port yet takes the settings of the first that it matches.
     pub(crate) patterns: Vec<PortSpec>,
     pub(crate) rules: Arc<Script>,
+    /// The file of rules, if it has none.
+    pub(crate) empty_rules_file: Option<PathBuf>,
     pub(crate) grpc_addr: Option<SocketAddr>,
     pub(crate) cpu_port: u16,
     pub(crate) tls: Option<Tls>,
@@ -238,6 +240,9 @@ impl Config {
 }
 
 pub(crate) const DEFAULT_PIN_DIR: &str = "/sys/fs/bpf/arppath";
+pub(crate) const LOCK_TIME: Duration = Duration::from_secs(1);
+pub(crate) const LEARN_TIME: Duration = Duration::from_secs(300);
+pub(crate) const HELLO_INTERVAL: Duration = Duration::from_millis(100);
 
 impl Args {
     pub(crate) fn resolve(self) -> Result<Config> {
@@ -287,7 +292,8 @@ impl Args {
         file.rules
             .iter()
             .try_for_each(|rule| rules.extend(rule.as_ref(), |_| place(rule.span().start)))?;
-        self.rules_file.or(file.rules_file).map_or(Ok(()), |path| read_rules(&mut rules, &path))?;
+        let (rules_file, others) = (self.rules_file.or(file.rules_file), rules.lines().count());
+        rules_file.iter().try_for_each(|path| read_rules(&mut rules, path))?;
         let mut trial = Rules::default();
         trial.set_numbering(ports.numbering().clone());
         trial.apply(&rules)?;
@@ -311,6 +317,7 @@ impl Args {
         let pin_dir = self.pin_dir.or(file.pin_dir).unwrap_or_else(|| DEFAULT_PIN_DIR.into());
 
         let config = Config {
+            empty_rules_file: rules_file.filter(|_| rules.lines().count() == others),
             device_id: self.device_id.or(file.device_id).map_or(1, |id| id.0),
             hook: self.hook.or(file.hook).unwrap_or(HookChoice::Auto),
             prepare_peers: self.prepare_peers || file.prepare_peers,
@@ -323,18 +330,12 @@ impl Args {
                 .link_local_mask
                 .or(file.link_local_mask)
                 .map_or(0, |mask| mask.0 as u16),
-            lock_time: self
-                .lock_time
-                .or(file.lock_time)
-                .map_or(Duration::from_secs(1), |time| time.0),
-            learn_time: self
-                .learn_time
-                .or(file.learn_time)
-                .map_or(Duration::from_secs(300), |time| time.0),
+            lock_time: self.lock_time.or(file.lock_time).map_or(LOCK_TIME, |time| time.0),
+            learn_time: self.learn_time.or(file.learn_time).map_or(LEARN_TIME, |time| time.0),
             hello_interval: self
                 .hello_interval
                 .or(file.hello_interval)
-                .map_or(Duration::from_millis(100), |it| it.0),
+                .map_or(HELLO_INTERVAL, |it| it.0),
             max_hosts: self
                 .max_hosts
                 .or(file.max_hosts)

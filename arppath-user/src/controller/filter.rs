@@ -1,14 +1,17 @@
 //! A rule of the REST interface, which is read by way of the shell's words.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use arppath_common::MacAddr;
-use arppath_rules::Rules;
-use serde::{Deserialize, Serialize};
+use arppath_grpc::p4;
+use arppath_rules::{Listed, Rules, TableId};
+use serde::{Deserialize, Serialize, Serializer};
 use serde_json::Value;
 
-use super::rest::Refusal;
+use super::body::{Fields, check_fields};
+use super::entry::Entry;
+use super::refusal::Refusal;
 
 const PRIORITY: &str = "1000";
 /// Each field but the action, what comes before its value in words, and its layer if it has one.
@@ -31,16 +34,79 @@ enum Layer {
     Ip,
 }
 
-/// The fields as they were given.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(transparent)]
-pub(super) struct Filter(pub(super) BTreeMap<String, Value>);
+/// A rule that has been checked.
+#[derive(Debug, Deserialize)]
+#[serde(try_from = "Fields")]
+pub(super) struct Filter {
+    /// As they were given.
+    fields: Fields,
+    /// The rule in the shell's words, which leave out the priority.
+    pub(super) words: String,
+    pub(super) priority: Option<u32>,
+    pub(super) allows: bool,
+    pub(super) entries: Vec<Arc<Entry>>,
+}
+
+impl Serialize for Filter {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.fields.serialize(serializer)
+    }
+}
+
+/// A stored filter may have nulls, which meant nothing when it was made.
+impl TryFrom<Fields> for Filter {
+    type Error = String;
+
+    fn try_from(mut fields: Fields) -> Result<Self, String> {
+        fields.retain(|_, value| !value.is_null());
+        Self::new(fields).map_err(|refusal| refusal.error)
+    }
+}
 
 impl Filter {
+    pub(super) fn new(fields: Fields) -> Result<Self, Refusal> {
+        let rules = Given(&fields).rules()?;
+        let Some(Listed { rule: words, priority, .. }) = rules.list(None).pop() else {
+            return Err(Refusal::field("action", "makes no rule"));
+        };
+        let entries = TableId::FILTERS.into_iter().flat_map(|table| {
+            let entries = rules.table(table).entries();
+            entries.map(move |(key, entry)| Entry::new(p4::table_entry(table, Some(key), entry)))
+        });
+        Ok(Self {
+            allows: words.starts_with("allow"),
+            entries: entries.collect(),
+            fields,
+            words,
+            priority,
+        })
+    }
+
+    /// A rule for all traffic is more often a mistake than meant, so it needs a priority.
+    pub(super) fn check_selector(&self) -> Result<(), Refusal> {
+        if self.fields.keys().any(|field| field != "action") {
+            return Ok(());
+        }
+        Err(Refusal::field(
+            "prio",
+            "is needed for a rule that matches everything; or give a field to match, such as srcIp",
+        ))
+    }
+
+    /// Whether the two have the same match and priority, whatever their actions.
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        let [ours, theirs] = [self, other].map(|it| it.words.split_once(' ').map(|it| it.1));
+        self.priority == other.priority && ours == theirs
+    }
+}
+
+struct Given<'a>(&'a Fields);
+
+impl Given<'_> {
     /// A field's value as one word.
     fn word(&self, field: &str) -> Result<Option<String>, Refusal> {
         let word = match self.0.get(field) {
-            None | Some(Value::Null) => return Ok(None),
+            None => return Ok(None),
             Some(Value::String(text)) => text.trim().replace(", ", ","),
             Some(Value::Number(number)) => number.to_string(),
             Some(_) => return Err(Refusal::field(field, "must be a string or a number")),
@@ -61,15 +127,8 @@ impl Filter {
     }
 
     /// Rules that have just this one.
-    pub(super) fn rules(&self) -> Result<Rules, Refusal> {
-        if let Some(unknown) =
-            self.0.keys().find(|&key| key != "action" && FIELDS.iter().all(|field| field.0 != key))
-        {
-            return Err(Refusal::field(
-                unknown,
-                format_args!("is not one of action, {}", FIELDS.map(|field| field.0).join(", ")),
-            ));
-        }
+    fn rules(&self) -> Result<Rules, Refusal> {
+        check_fields(self.0, &[&["action"][..], &FIELDS.map(|field| field.0)].concat())?;
         let mut words = self.word("action")?.unwrap_or("deny".into()).to_lowercase();
         if !["deny", "allow"].contains(&words.as_str()) {
             return Err(Refusal::field("action", "must be deny or allow"));
@@ -106,16 +165,5 @@ impl Filter {
                 .map_err(|error| Refusal::field(field, format_args!("is wrong: {error}")))?;
         }
         Ok(rules.unwrap_or_default())
-    }
-
-    pub(super) fn allows(&self) -> bool {
-        self.word("action")
-            .is_ok_and(|word| word.is_some_and(|it| it.eq_ignore_ascii_case("allow")))
-    }
-
-    /// The rule in the shell's words, and its priority.
-    pub(super) fn describe(&self) -> (String, Option<u32>) {
-        let listed = self.rules().ok().and_then(|rules| rules.list(None).pop());
-        listed.map(|it| (it.rule, it.priority)).unwrap_or_default()
     }
 }

@@ -11,7 +11,7 @@ use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
-use super::rest::Refusal;
+use super::refusal::Refusal;
 
 const SHORTEST_TOKEN: usize = 16;
 /// The page loads nothing from elsewhere, runs no inline script, and cannot be framed.

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use arppath_common::Key;
 use arppath_common::networks::Network;
 use arppath_rules::Pipeline;
@@ -21,7 +22,7 @@ pub(super) struct Intent {
     #[serde(skip)]
     path: PathBuf,
     last_id: u32,
-    pub(super) rules: BTreeMap<u32, Filter>,
+    pub(super) rules: BTreeMap<u32, Arc<Filter>>,
     pub(super) spreads: BTreeMap<u32, Spread>,
     /// By the switch's name.
     pub(super) pipelines: BTreeMap<String, Pipeline>,
@@ -63,12 +64,12 @@ impl Intent {
         })?;
         ensure!(lock.try_lock().is_ok(), "another controller is using {}", path.display());
         let intent: Self = stored::read(&path, VERSION)?.unwrap_or_default();
-        for (id, filter) in &intent.rules {
-            filter
-                .rules()
-                .map_err(|error| anyhow!("{}: rule {id}: {}", path.display(), error.error))?;
-        }
         Ok((Self { version: VERSION, path, ..intent }, lock))
+    }
+
+    /// The rule with the same match and priority.
+    pub(super) fn find_rule(&self, filter: &Filter) -> Option<u32> {
+        self.rules.iter().find(|(_, other)| other.is_like(filter)).map(|(&id, _)| id)
     }
 
     pub(super) fn new_id(&mut self) -> u32 {

@@ -1,15 +1,19 @@
 //! `arppath controller`. One task for each switch keeps it as the [`Intent`] says, and keeps the
 //! [`World`] as the switch says. The switches forward whether or not it runs.
 
-mod entries;
+mod body;
+mod entry;
 mod filter;
 mod guard;
 mod intent;
 mod lldp;
+mod mirror;
+mod refusal;
 mod repair;
 mod rest;
 mod session;
 mod views;
+mod wanted;
 mod world;
 
 use std::io::{self, Write};
@@ -68,7 +72,7 @@ struct Controller {
     world: Mutex<World>,
     lab: Option<Lab>,
     tls: Option<Tls>,
-    /// Counts the changes to what the switches should have.
+    /// Counts the times that the switches were to be brought up to date.
     wishes: watch::Sender<u64>,
     /// Told when a switch has been brought up to date, or has reported a path.
     news: watch::Sender<()>,

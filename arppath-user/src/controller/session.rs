@@ -13,7 +13,8 @@ use serde_json::{Map, Value};
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
-use super::entries::Wanted;
+use super::mirror::Mirror;
+use super::wanted::Wanted;
 use super::world::Load;
 use super::{Controller, lldp, repair};
 use crate::api::{PortRow, SwitchRow};
@@ -28,9 +29,11 @@ const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
 
 pub(super) async fn keep(controller: Arc<Controller>, index: usize) {
     let address = controller.world().switches[index].address.clone();
+    let mut election_id = None;
     loop {
-        let Err(status) = attend(&controller, index, &address).await;
-        let why = status.message().to_owned();
+        let Err(status) = attend(&controller, index, &address, &mut election_id).await;
+        let is_broken = status.message().starts_with("h2 protocol error");
+        let why = if is_broken { "the connection broke" } else { status.message() }.to_owned();
         if std::mem::replace(&mut controller.world().switches[index].client, Err(why.clone())).err()
             != Some(why.clone())
         {
@@ -41,8 +44,15 @@ pub(super) async fn keep(controller: Arc<Controller>, index: usize) {
     }
 }
 
-async fn attend(controller: &Arc<Controller>, index: usize, address: &str) -> Result<Infallible> {
-    let (client, inbox) = Client::connect(address, controller.tls.as_ref()).await?;
+async fn attend(
+    controller: &Arc<Controller>,
+    index: usize,
+    address: &str,
+    election_id: &mut Option<u128>,
+) -> Result<Infallible> {
+    let (client, inbox) = Client::reconnect(address, controller.tls.as_ref(), *election_id).await?;
+    *election_id = client.election_id();
+    client.discard_saved_pipeline().await?;
     poll(controller, index, &client).await?;
     controller.world().switches[index].client = Ok(client.clone());
     info!("{address}: connected");
@@ -109,25 +119,14 @@ fn send_lldp(controller: &Controller, index: usize, client: &Client, on_all: boo
 }
 
 async fn reconcile(controller: &Controller, index: usize, client: &Client) -> Result<Infallible> {
-    let mut wishes = controller.wishes.subscribe();
+    let (mut wishes, mut mirror) = (controller.wishes.subscribe(), Mirror::new(client));
     loop {
         let wish = *wishes.borrow_and_update();
-        let (wanted, wanted_pipeline) = {
-            let world = controller.world();
-            (
-                Wanted::by(&world, index),
-                world.intent.pipelines.get(&world.switches[index].name).copied(),
-            )
-        };
-        let mut pipeline = client.pipeline().await?;
-        if let Some(wanted) = wanted_pipeline.filter(|&wanted| wanted != pipeline) {
-            client.set_pipeline(wanted).await?;
-            pipeline = wanted;
-        }
-        let refusals = wanted.reconcile(client).await?;
+        let wanted = Wanted::by(&controller.world(), index);
+        let standing = mirror.reconcile(wanted).await?;
         {
             let switch = &mut controller.world().switches[index];
-            (switch.pipeline, switch.granted, switch.refusals) = (Some(pipeline), wish, refusals);
+            (switch.granted, switch.standing) = (wish, standing);
         }
         controller.news.send_replace(());
         send_lldp(controller, index, client, false);

@@ -1,6 +1,6 @@
 //! What the web view reads: its own files, the topology, one switch, and one path.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use arppath_common::Key;
@@ -13,7 +13,10 @@ use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
 use super::Controller;
-use super::rest::{Answer, Refusal, Shared, object};
+use super::body::{self, Fields};
+use super::entry::Owner;
+use super::refusal::Refusal;
+use super::rest::{Answer, Shared};
 use super::session::rows;
 use super::world::{End, Trace, World};
 use crate::api::HostRow;
@@ -63,7 +66,9 @@ fn seen<'a>(world: &'a World, plan: &Plan, host: &HostPlan) -> Option<&'a HostRo
 pub(super) async fn topology(State(controller): Shared) -> Json<Value> {
     let world = controller.world();
     let switches = world.switches.iter().map(|it| {
-        json!({ "name": it.name, "label": it.label, "address": it.address, "error": it.client.as_ref().err(), "pipeline": it.pipeline, "state": it.row })
+        let is_asked_for = |owner: &&Owner| matches!(owner, Owner::Rule(_) | Owner::Spread(_));
+        let behind = it.client.is_ok().then(|| it.standing.failures.keys().filter(is_asked_for).count());
+        json!({ "name": it.name, "label": it.label, "address": it.address, "error": it.client.as_ref().err(), "pipeline": it.standing.pipeline, "behind": behind, "state": it.row })
     });
     let end = |(switch, port): End| {
         let switch = &world.switches[switch];
@@ -134,7 +139,7 @@ pub(super) async fn switch(State(controller): Shared, Path(name): Path<String>) 
 /// The hosts that `src` and `dst` name, by an address or by a name in the topology.
 pub(super) async fn host_pair(
     controller: &Controller,
-    fields: &BTreeMap<String, Value>,
+    fields: &Fields,
 ) -> Result<[Key; 2], Refusal> {
     let name = |field| {
         fields
@@ -188,7 +193,7 @@ pub(super) async fn host_pair(
 }
 
 pub(super) async fn trace(State(controller): Shared, body: Bytes) -> Answer {
-    let (keys, asked) = (host_pair(&controller, &object(&body)?).await?, Instant::now());
+    let (keys, asked) = (host_pair(&controller, &body::pair(&body)?).await?, Instant::now());
     let is_sampled = {
         let mut world = controller.world();
         world.traces.retain(|_, trace| trace.wanted_until > asked);

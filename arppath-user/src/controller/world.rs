@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use arppath_common::Key;
 use arppath_grpc::Client;
-use arppath_rules::Pipeline;
 
 use super::intent::Intent;
+use super::mirror::Standing;
 use crate::api::{HostRow, PortRow, SwitchRow};
 use crate::report::Stop;
 
@@ -25,14 +25,13 @@ pub(super) struct Switch {
     /// Or why there is none.
     pub(super) client: Result<Client, String>,
     pub(super) row: Option<SwitchRow>,
-    pub(super) pipeline: Option<Pipeline>,
     pub(super) ports: Vec<PortRow>,
     pub(super) loads: BTreeMap<u16, Load>,
     pub(super) hosts: Vec<HostRow>,
     /// The last wish that it was brought up to.
     pub(super) granted: u64,
-    /// Why it then refused an owner's entries.
-    pub(super) refusals: BTreeMap<String, String>,
+    /// How it then stood.
+    pub(super) standing: Standing,
 }
 
 /// What a port has sent.
@@ -51,12 +50,11 @@ impl Switch {
             label,
             client: Err("not connected yet".into()),
             row: None,
-            pipeline: None,
             ports: Vec::new(),
             loads: BTreeMap::new(),
             hosts: Vec::new(),
             granted: 0,
-            refusals: BTreeMap::new(),
+            standing: Standing::default(),
         }
     }
 
@@ -78,8 +76,6 @@ pub(super) struct World {
     /// Each link that LLDP has crossed, from both of its ends. One that fails stays.
     pub(super) links: BTreeMap<End, End>,
     pub(super) intent: Intent,
-    /// The wish that the intent's last change made.
-    pub(super) last_change: u64,
     pub(super) traces: BTreeMap<[Key; 2], Trace>,
     /// The repairs under way: the switch that asked, and the destination.
     pub(super) repairs: BTreeSet<(usize, Key)>,
@@ -92,7 +88,6 @@ impl World {
             switches,
             links: BTreeMap::new(),
             intent,
-            last_change: 1,
             traces: BTreeMap::new(),
             repairs: BTreeSet::new(),
             started: Instant::now(),

@@ -39,12 +39,13 @@ const NEEDS: &str = "arppath needs the eBPF of Linux 6.1 or later";
 pub(crate) const REORDERS_READS: bool = !cfg!(any(target_arch = "x86", target_arch = "x86_64"));
 
 /// The maps that outlive a pinned switch's agent. The others hold nothing worth keeping.
-const PINNED_MAPS: [&str; 10] = [
+const PINNED_MAPS: [&str; 11] = [
     "SWITCH",
     "TABLE",
     "RULES",
     "ALIASES",
     "COUNTERS",
+    "GROUP_COUNTERS",
     "CONTROL_RING",
     "DATA_RING",
     "DEVICES",
@@ -172,13 +173,25 @@ impl Dataplane {
 
     /// The counters of all CPUs, added up.
     pub fn counters(&self) -> Result<Counters> {
-        let map = self.ebpf.map("COUNTERS").context("the eBPF object lacks COUNTERS")?;
         let mut sum = Counters::default();
-        PerCpuArray::<_, CpuCounters>::try_from(map)?
-            .get(&0, 0)?
-            .iter()
-            .for_each(|cpu| sum += &cpu.0);
+        self.counters_by_cast()?.iter().for_each(|counters| sum += counters);
         Ok(sum)
+    }
+
+    /// The same for each [`Cast`](arppath_common::Cast), in order.
+    pub(crate) fn counters_by_cast(&self) -> Result<Vec<Counters>> {
+        let sum = |(name, index)| {
+            let map =
+                self.ebpf.map(name).with_context(|| format!("the eBPF object lacks {name}"))?;
+            let (cpus, mut sum) =
+                (PerCpuArray::<_, CpuCounters>::try_from(map)?, Counters::default());
+            cpus.get(&index, 0)?.iter().for_each(|cpu| sum += &cpu.0);
+            Ok(sum)
+        };
+        [("COUNTERS", 0), ("GROUP_COUNTERS", 0), ("GROUP_COUNTERS", 1)]
+            .into_iter()
+            .map(sum)
+            .collect()
     }
 
     /// Takes a map out, for a reader with a life of its own.

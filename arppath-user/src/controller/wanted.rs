@@ -1,41 +1,32 @@
-//! The table entries that each switch should have, and bringing it up to them.
+//! The table entries that each switch should have.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Instant;
 
 use arppath_common::rules::{Band, Field, MAX_MEMBERS, Member};
 use arppath_common::{MacAddr, Numbering, PortId};
-use arppath_grpc::proto::p4::v1::TableEntry;
-use arppath_grpc::proto::p4::v1::update::Type;
-use arppath_grpc::{Client, Code, p4};
+use arppath_grpc::p4;
 use arppath_rules::{
-    Action, EcmpEntry, Entry, Key, Limit, Match, Metadata, TableId, Target, Ternary,
+    Action, EcmpEntry, Entry, Key, Limit, Match, Metadata, Pipeline, TableId, Target, Ternary,
 };
 
+use super::entry::{self, Owner};
 use super::lldp;
 use super::world::World;
 
-/// The `controller_metadata` of our entries. No others are touched.
-const OURS: u64 = u64::from_be_bytes(*b"arppath\0");
 /// A traced pair's frames are sampled ten times a second.
 const SAMPLING: Band = Band { rate: 10, burst: 1 };
 /// Our entries of `ecmp` start here.
 const FIRST_GROUP: u16 = 0x8000;
-const SPREAD: &str = "spread";
 
-/// Each has what it is for, its *owner*, as its metadata.
 pub(super) struct Wanted {
-    entries: Vec<TableEntry>,
+    pub(super) pipeline: Option<Pipeline>,
+    pub(super) entries: Vec<(Owner, Arc<entry::Entry>)>,
+    /// Why no entries can be made for some owners.
+    pub(super) failures: HashMap<Owner, String>,
     /// The paths are not known yet, so the spreads that a switch has should stay.
     keeps_spreads: bool,
-}
-
-pub(super) fn rule_owner(id: u32) -> String {
-    format!("rule {id}")
-}
-
-pub(super) fn spread_owner(id: u32) -> String {
-    format!("{SPREAD} {id}")
 }
 
 fn between(source: MacAddr, destination: MacAddr) -> Match {
@@ -45,26 +36,27 @@ fn between(source: MacAddr, destination: MacAddr) -> Match {
 
 impl Wanted {
     pub(super) fn by(world: &World, switch: usize) -> Self {
-        let mut wanted = Self { entries: Vec::new(), keeps_spreads: !world.warm_up().is_zero() };
+        let mut wanted = Self {
+            pipeline: world.intent.pipelines.get(&world.switches[switch].name).copied(),
+            entries: Vec::new(),
+            failures: HashMap::new(),
+            keeps_spreads: !world.warm_up().is_zero(),
+        };
         let lldp = between(lldp::SOURCE, lldp::DESTINATION)
             .with(Field::ETHERTYPE, Ternary::exact(Field::ETHERTYPE, lldp::ETHERTYPE));
         wanted.add(
-            "lldp",
+            Owner::Lldp,
             TableId::L2Fwd,
             Key { matches: lldp, priority: i32::MAX.cast_unsigned() },
             &Entry::new(Action::Controller),
         );
 
-        let mut filters: Vec<_> = world.intent.rules.iter().collect();
         // Of two entries with one match and priority the first is installed, and a denial must win.
-        filters.sort_by_key(|(_, filter)| filter.allows());
-        for (&id, filter) in filters {
-            let rules = filter.rules().unwrap_or_default();
-            for table in TableId::FILTERS {
-                rules
-                    .table(table)
-                    .entries()
-                    .for_each(|(&key, entry)| wanted.add(&rule_owner(id), table, key, entry));
+        for allows in [false, true] {
+            for (&id, filter) in world.intent.rules.iter().filter(|it| it.1.allows == allows) {
+                wanted
+                    .entries
+                    .extend(filter.entries.iter().map(|it| (Owner::Rule(id), it.clone())));
             }
         }
         for (keys, _) in
@@ -79,30 +71,35 @@ impl Wanted {
             entry.limit = (entry.action == Action::Tag)
                 .then_some(Limit { committed: SAMPLING, peak: SAMPLING });
             wanted.add(
-                "trace",
+                Owner::Trace,
                 TableId::TagPacket,
                 Key { matches: between(keys[0].mac(), keys[1].mac()), priority: 1 },
                 &entry,
             );
         }
-        for (&id, spread) in world.intent.spreads.iter().filter(|_| world.warm_up().is_zero()) {
+        for (&id, spread) in &world.intent.spreads {
             let ([a, b], group) = (spread.keys(), FIRST_GROUP | (id << 1) as u16);
+            let ends = world.locate(a).zip(world.locate(b));
+            if wanted.keeps_spreads || ends.is_none_or(|(a, b)| world.distances(a.0)[b.0].is_none())
+            {
+                wanted
+                    .failures
+                    .insert(Owner::Spread(id), "no path between its hosts is known".into());
+                continue;
+            }
             wanted.add_spread(world, switch, (id, group), [a, b]);
             wanted.add_spread(world, switch, (id, group + 1), [b, a]);
         }
         wanted
     }
 
-    fn push(&mut self, owner: &str, entry: TableEntry) {
-        self.entries.push(TableEntry {
-            controller_metadata: OURS,
-            metadata: owner.into(),
-            ..entry
-        });
+    /// Whether an owner's entries stay, though they are not among these.
+    pub(super) fn keeps(&self, owner: Owner) -> bool {
+        self.keeps_spreads && self.failures.contains_key(&owner)
     }
 
-    fn add(&mut self, owner: &str, table: TableId, key: Key, entry: &Entry) {
-        self.push(owner, p4::table_entry(table, Some(&key), entry));
+    fn add(&mut self, owner: Owner, table: TableId, key: Key, entry: &Entry) {
+        self.entries.push((owner, entry::Entry::new(p4::table_entry(table, Some(&key), entry))));
     }
 
     /// The entries match only frames that come from upstream. One that a failure has turned back is
@@ -139,62 +136,17 @@ impl Wanted {
             EcmpEntry { target: Target::Set(members.collect()), metadata: Metadata::default() };
         let mut entry = p4::ecmp_entry(group, &choice);
         p4::number_ports(&mut entry, &numbering);
-        self.push(&spread_owner(id), entry);
+        self.entries.push((Owner::Spread(id), entry::Entry::new(entry)));
         for port in upstream {
             let matches = between(hosts[0].mac(), hosts[1].mac())
                 .with(Field::INGRESS_PORT, Ternary::exact(Field::INGRESS_PORT, port));
             self.add(
-                &spread_owner(id),
+                Owner::Spread(id),
                 TableId::L2Fwd,
                 Key { matches, priority: 1 },
                 &Entry::new(Action::Spread(group)),
             );
         }
         Some(())
-    }
-
-    /// Brings a switch up to these entries, and gives the owners whose entries it refused, with why.
-    pub(super) async fn reconcile(
-        self,
-        client: &Client,
-    ) -> arppath_grpc::Result<BTreeMap<String, String>> {
-        let identity = |entry: &TableEntry| (entry.table_id, entry.priority, entry.r#match.clone());
-        let owner = |entry: &TableEntry| String::from_utf8_lossy(&entry.metadata).into_owned();
-        let mut present: HashMap<_, _> =
-            client.entries(OURS).await?.into_iter().map(|it| (identity(&it), it)).collect();
-        let (mut seen, mut changes) = (HashSet::new(), Vec::new());
-        for entry in self.entries.into_iter().filter(|entry| seen.insert(identity(entry))) {
-            match present.remove(&identity(&entry)) {
-                None => changes.push((Type::Insert, entry)),
-                Some(old) if old != entry => changes.push((Type::Modify, entry)),
-                Some(_) => {}
-            }
-        }
-        let stale = present
-            .into_values()
-            .filter(|entry| !(self.keeps_spreads && owner(entry).starts_with(SPREAD)));
-        changes.splice(..0, stale.map(|entry| (Type::Delete, entry)));
-
-        let mut refusals = BTreeMap::new();
-        if changes.is_empty() || client.write(changes.clone()).await.is_ok() {
-            return Ok(refusals);
-        }
-        // One owner's trouble must not hold up the others.
-        for each in changes.iter().map(|(_, entry)| owner(entry)).collect::<BTreeSet<_>>() {
-            match client
-                .write(changes.iter().filter(|(_, entry)| owner(entry) == each).cloned())
-                .await
-            {
-                Ok(()) => {}
-                Err(status) if matches!(status.code(), Code::Unavailable | Code::Cancelled) => {
-                    return Err(status);
-                }
-                Err(status) => drop(refusals.insert(
-                    each,
-                    status.message().rsplit("failed: ").next().unwrap_or_default().into(),
-                )),
-            }
-        }
-        Ok(refusals)
     }
 }

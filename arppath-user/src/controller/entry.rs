@@ -1,0 +1,107 @@
+//! A table entry as the controller compares it, and whom it serves.
+
+use std::fmt::{self, Display};
+use std::sync::Arc;
+
+use arppath_grpc::p4;
+use arppath_grpc::proto::p4::v1::TableEntry;
+use arppath_grpc::proto::p4::v1::field_match::FieldMatchType;
+use arppath_rules::{Action, Key, TableId};
+
+/// The `controller_metadata` of our entries. No others are touched.
+const OURS: u64 = u64::from_be_bytes(*b"arppath\0");
+
+/// What an entry is for. The switch keeps this as its metadata.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Owner {
+    Rule(u32),
+    Spread(u32),
+    Lldp,
+    Trace,
+    /// Something of another version of the controller.
+    Unknown,
+}
+
+impl Display for Owner {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Rule(id) => write!(out, "rule {id}"),
+            Self::Spread(id) => write!(out, "spread {id}"),
+            Self::Lldp => out.write_str("lldp"),
+            Self::Trace => out.write_str("trace"),
+            Self::Unknown => out.write_str("unknown"),
+        }
+    }
+}
+
+impl Owner {
+    /// The owner of an entry, if that is ours.
+    pub(super) fn of(entry: &TableEntry) -> Option<Self> {
+        let text = String::from_utf8_lossy(&entry.metadata);
+        let (kind, id) = text.split_once(' ').unwrap_or((&text, ""));
+        (entry.controller_metadata == OURS).then_some(match (kind, id.parse()) {
+            ("rule", Ok(id)) => Self::Rule(id),
+            ("spread", Ok(id)) => Self::Spread(id),
+            ("lldp", _) => Self::Lldp,
+            ("trace", _) => Self::Trace,
+            _ => Self::Unknown,
+        })
+    }
+}
+
+/// An entry's table, match and priority, as bytes. A switch has one entry in each.
+pub(super) type Slot = Arc<[u8]>;
+
+/// An entry without its metadata.
+#[derive(Debug)]
+pub(super) struct Entry {
+    pub(super) slot: Slot,
+    message: TableEntry,
+    filter: Option<(TableId, Key, Option<Action>)>,
+}
+
+impl Entry {
+    pub(super) fn new(message: TableEntry) -> Arc<Self> {
+        let mut slot = [message.table_id.to_be_bytes(), message.priority.to_be_bytes()].concat();
+        for field in &message.r#match {
+            let (value, mask) = match &field.field_match_type {
+                Some(FieldMatchType::Ternary(it)) => (&it.value[..], &it.mask[..]),
+                Some(FieldMatchType::Exact(it)) => (&it.value[..], &[][..]),
+                None => continue,
+            };
+            slot.extend([field.field_id as u8, value.len() as u8, mask.len() as u8]);
+            slot.extend(value.iter().chain(mask));
+        }
+        let message = TableEntry { controller_metadata: 0, metadata: Vec::new(), ..message };
+        Self { slot: slot.into(), filter: p4::read_filter(&message), message }.into()
+    }
+
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other) || self.message == other.message
+    }
+
+    pub(super) fn message_for(&self, owner: Owner) -> TableEntry {
+        let metadata = owner.to_string().into();
+        TableEntry { controller_metadata: OURS, metadata, ..self.message.clone() }
+    }
+
+    /// What reads this slot, whatever is in it.
+    pub(super) fn key(&self) -> TableEntry {
+        TableEntry { action: None, meter_config: None, ..self.message.clone() }
+    }
+
+    /// The priority of `other`, if it wins some frame from this entry, and stops what this lets pass
+    /// or lets pass what this stops.
+    pub(super) fn defeat_by(&self, other: &Self) -> Option<u32> {
+        let ((table, key, action), (their_table, theirs, their_action)) =
+            self.filter.zip(other.filter)?;
+        let stops = |action| matches!(action, Some(Action::Deny | Action::Controller));
+        // Of two with one priority, the denial wins.
+        let rank = |key: Key, action| (key.priority, action == Some(Action::Deny));
+        let is_defeat = table == their_table
+            && stops(action) != stops(their_action)
+            && rank(theirs, their_action) >= rank(key, action)
+            && key.matches.overlaps(&theirs.matches);
+        is_defeat.then_some(theirs.priority)
+    }
+}
