@@ -17,9 +17,14 @@ impl Faults {
     pub fn of_interfaces() -> io::Result<HashMap<String, Self>> {
         let row = |line: &str| {
             let (name, counts) = line.split_once(':')?;
-            let count = |column| counts.split_whitespace().nth(column)?.parse().ok();
-            let faults =
-                Self { in_errors: count(2)?, out_errors: count(10)?, out_discards: count(11)? };
+            let counts: Vec<_> = counts.split_ascii_whitespace().collect();
+            let [in_errors, out_errors, out_discards] =
+                [2, 10, 11].map(|at| counts.get(at)?.parse().ok());
+            let faults = Self {
+                in_errors: in_errors?,
+                out_errors: out_errors?,
+                out_discards: out_discards?,
+            };
             Some((name.trim().to_owned(), faults))
         };
         let table = fs::read("/proc/thread-self/net/dev")?;

@@ -1,6 +1,6 @@
 //! What the control interfaces cost at their limits.
 
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -23,10 +23,12 @@ const PORTS: u8 = 254;
 const CALLS_PER_CONNECTION: usize = 32;
 const IDLE_TIME: Duration = Duration::from_secs(5);
 const FILTERS: u32 = 10_000;
+const LAST_FEW: u32 = 20;
+const CLIENTS: u32 = 32;
 
 pub(crate) fn run(options: &Options) {
     subscriptions(options);
-    filters();
+    filters(options);
 }
 
 /// The percentage of a core that a process takes while `wait` runs.
@@ -84,46 +86,38 @@ fn subscriptions(options: &Options) {
     samples.print("254 ON_CHANGE subscriptions, % of a core");
 }
 
-fn filters() {
+/// Many clients post all but the last few filters, and then one posts those in turn.
+fn filters(options: &Options) {
     let mut samples = Samples::default();
-    for (column, clients) in [("one client", 1), ("16 clients", 16)] {
+    for _ in 0..options.rounds {
         let fabric = Fabric::up(Hook::Tc, "ring:8 --grpc");
         let controller = Controller::start(&fabric, "");
         controller.await_links(&fabric);
-        let (next, started) = (AtomicU32::new(0), Instant::now());
-        // Gives when its last post was made.
-        let post = || {
-            let numbers = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
-            let post = |number: u32| {
-                let source = std::net::Ipv4Addr::from_bits(0xac10_0000 + number).to_string();
-                let (filter, at) =
-                    (json!({ "srcIp": source, "ipProto": 6, "dstTpPort": 22 }), Instant::now());
-                assert_eq!(controller.call("POST /p4fw/rules", &filter.to_string()).0, 201);
-                at
-            };
-            numbers.take_while(|&number| number < FILTERS).map(post).last()
+        let post = |number: u32| {
+            let source = Ipv4Addr::from_bits(0xac10_0000 + number).to_string();
+            let filter = json!({ "srcIp": source, "ipProto": 6, "dstTpPort": 22 });
+            assert_eq!(controller.call("POST /p4fw/rules", &filter.to_string()).0, 201);
         };
-        let last_post = thread::scope(|scope| {
-            let threads: Vec<_> = (0..clients).map(|_| scope.spawn(post)).collect();
-            threads.into_iter().filter_map(|it| it.join().unwrap()).max().unwrap()
+        let mut time = |name, task: &dyn Fn()| {
+            let started = Instant::now();
+            task();
+            samples.add(name, "tc", started.elapsed().as_secs_f64() * 1e3);
+        };
+        let share =
+            |client: u32| (client..FILTERS - LAST_FEW).step_by(CLIENTS as usize).for_each(post);
+        time("Posting 9,980, from 32 clients", &|| {
+            thread::scope(|scope| {
+                (0..CLIENTS).for_each(|client| drop(scope.spawn(move || share(client))))
+            })
         });
-        samples.add(
-            "From the last post until all are in force",
-            column,
-            last_post.elapsed().as_secs_f64() * 1e3,
-        );
-        samples.add(
-            "A post, on average",
-            column,
-            started.elapsed().as_secs_f64() * 1e3 / f64::from(FILTERS),
-        );
+        for number in FILTERS - LAST_FEW..FILTERS {
+            time("From one of the last 20 posts until it is read back from all", &|| post(number));
+        }
+        time("Listing them", &|| drop(controller.get("/p4fw/rules")));
         for switch in &fabric.lab.plan.switches {
             let listed = arppath(&format!("rule list --name {}", switch.name));
             assert_eq!(listed.matches(" port 22").count(), FILTERS as usize);
         }
-        let asked = Instant::now();
-        controller.get("/p4fw/rules");
-        samples.add("Listing them", column, asked.elapsed().as_secs_f64() * 1e3);
     }
     samples.print("10,000 filters on eight switches, ms");
 }

@@ -156,6 +156,9 @@ impl Container {
     /// The fields of a JSON object as leaves, with `-` for `_` in their names.
     pub fn new(path: Path, object: Value) -> Self {
         let Value::Object(fields) = object else { return Self { path, leaves: Map::new() } };
+        if !fields.keys().any(|name| name.contains('_')) {
+            return Self { path, leaves: fields };
+        }
         Self {
             path,
             leaves: fields

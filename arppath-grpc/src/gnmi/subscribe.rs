@@ -205,13 +205,14 @@ impl Client<'_> {
         let (mut before, mut news, mut gone) = (std::mem::take(known), Vec::new(), Vec::new());
         let found = self.reader.all(&watch.parts, since, &mut { MAX_LEAVES }).await?;
         for Container { path, leaves } in found {
-            let mut old = before.remove(&path).unwrap_or_default();
+            let old = before.remove(&path).unwrap_or_default();
             for (name, value) in &leaves {
-                if old.remove(name).as_ref() != Some(value) || telling == Telling::Everything {
+                if old.get(name) != Some(value) || telling == Telling::Everything {
                     news.push((path.clone().join(name), value.clone()));
                 }
             }
-            gone.extend(old.keys().map(|name| path.clone().join(name).into()));
+            let lost = old.keys().filter(|&name| !leaves.contains_key(name));
+            gone.extend(lost.map(|name| path.clone().join(name).into()));
             known.insert(path, leaves);
         }
         let left =

@@ -38,8 +38,8 @@ impl Engine {
                 "ifindex": number,
                 "id": number,
                 "mtu": open.map(|it| it.interface.mtu),
-                "oper_status": status.unwrap_or("NOT_PRESENT"),
-                "last_change": open.and_then(|it| since_1970(it.changed_at)).map(|it| it.as_nanos()),
+                "oper-status": status.unwrap_or("NOT_PRESENT"),
+                "last-change": open.and_then(|it| since_1970(it.changed_at)).map(|it| it.as_nanos()),
             });
             Container::new(state_of(&spec.interface), leaves)
         });

@@ -12,7 +12,7 @@ use arppath_rules::{Action, Key, TableId};
 const OURS: u64 = u64::from_be_bytes(*b"arppath\0");
 
 /// What an entry is for. The switch keeps this as its metadata.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Owner {
     Rule(u32),
     Spread(u32),
@@ -78,6 +78,10 @@ impl Entry {
 
     pub(super) fn is_same(&self, other: &Self) -> bool {
         std::ptr::eq(self, other) || self.message == other.message
+    }
+
+    pub(super) fn denies(&self) -> bool {
+        self.filter.is_some_and(|it| it.2 == Some(Action::Deny))
     }
 
     pub(super) fn message_for(&self, owner: Owner) -> TableEntry {

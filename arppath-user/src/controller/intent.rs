@@ -16,13 +16,16 @@ use crate::stored;
 
 const VERSION: u32 = 1;
 
+/// By id.
+pub(super) type Filters = BTreeMap<u32, Arc<Filter>>;
+
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Intent {
     version: u32,
     #[serde(skip)]
     path: PathBuf,
     last_id: u32,
-    pub(super) rules: BTreeMap<u32, Arc<Filter>>,
+    pub(super) rules: Arc<Filters>,
     pub(super) spreads: BTreeMap<u32, Spread>,
     /// By the switch's name.
     pub(super) pipelines: BTreeMap<String, Pipeline>,
@@ -70,6 +73,10 @@ impl Intent {
     /// The rule with the same match and priority.
     pub(super) fn find_rule(&self, filter: &Filter) -> Option<u32> {
         self.rules.iter().find(|(_, other)| other.is_like(filter)).map(|(&id, _)| id)
+    }
+
+    pub(super) fn rules_mut(&mut self) -> &mut Filters {
+        Arc::make_mut(&mut self.rules)
     }
 
     pub(super) fn new_id(&mut self) -> u32 {

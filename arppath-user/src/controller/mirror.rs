@@ -4,7 +4,7 @@
 //! says whether anyone else has changed them since, so they are seldom all read.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arppath_grpc::gnmi::Path;
@@ -13,6 +13,7 @@ use arppath_grpc::proto::p4::v1::update::Type;
 use arppath_grpc::{Client, Code, Result, Status};
 use arppath_rules::Pipeline;
 
+use super::claims::{Claim, Claims, precedence};
 use super::entry::{Entry, Owner, Slot};
 use super::wanted::Wanted;
 
@@ -31,27 +32,30 @@ pub(super) struct Standing {
     pub(super) failures: HashMap<Owner, String>,
 }
 
-struct Held {
-    /// None for someone else's entry.
-    owner: Option<Owner>,
-    entry: Arc<Entry>,
-    /// The priority of someone else's entry that defeats it.
-    defeat: OnceLock<Option<u32>>,
-}
-
 struct Change {
     kind: Type,
-    owner: Owner,
-    entry: Arc<Entry>,
+    claim: Claim,
+}
+
+/// What was read from the switch.
+#[derive(Default)]
+struct Reading {
+    revision: Option<u64>,
+    pipeline: Option<Pipeline>,
+    /// Each entry, with its owner if it is ours.
+    held: HashMap<Slot, (Option<Owner>, Arc<Entry>)>,
+    /// The entries that are not ours.
+    others: Vec<Arc<Entry>>,
 }
 
 pub(super) struct Mirror<'a> {
     client: &'a Client,
-    revision: Option<u64>,
-    pipeline: Option<Pipeline>,
-    held: HashMap<Slot, Held>,
-    /// The entries that are not ours.
-    others: Vec<Arc<Entry>>,
+    reading: Reading,
+    claims: Claims,
+    /// The slots in which the claims and the reading may differ.
+    unsettled: HashSet<Slot>,
+    /// For each settled slot that someone else's entry overrules, that entry's priority.
+    defeats: HashMap<Slot, u32>,
     /// What was refused in each slot, when, and why.
     refusals: HashMap<Slot, (Arc<Entry>, Instant, String)>,
 }
@@ -64,41 +68,63 @@ fn is_fatal(status: &Status) -> bool {
     )
 }
 
+impl Reading {
+    fn hold(&mut self, message: TableEntry) {
+        let (owner, entry) = (Owner::of(&message), Entry::new(message));
+        // A filter with no match reads all the entries of its priority, so one may come again.
+        let is_new = self.held.insert(entry.slot.clone(), (owner, entry.clone())).is_none();
+        self.others.extend((is_new && owner.is_none()).then_some(entry));
+    }
+
+    /// What a slot needs, if `claim` is to have it.
+    fn change(&self, slot: &Slot, claim: Option<&Claim>) -> Option<Change> {
+        let (kind, claim) = match (self.held.get(slot), claim) {
+            // Someone else's entry serves as well as ours, if it is the same.
+            (Some((owner, entry)), Some(claim))
+                if entry.is_same(&claim.1) && owner.is_none_or(|it| it == claim.0) =>
+            {
+                return None;
+            }
+            (Some((Some(_), _)), Some(claim)) => (Type::Modify, claim.clone()),
+            (_, Some(claim)) => (Type::Insert, claim.clone()),
+            (Some((Some(owner), entry)), None) => (Type::Delete, (*owner, entry.clone())),
+            (_, None) => return None,
+        };
+        Some(Change { kind, claim })
+    }
+}
+
 impl<'a> Mirror<'a> {
     pub(super) fn new(client: &'a Client) -> Self {
-        let (held, others, refusals) = Default::default();
-        Self { client, revision: None, pipeline: None, held, others, refusals }
+        let (reading, claims, unsettled, defeats, refusals) = Default::default();
+        Self { client, reading, claims, unsettled, defeats, refusals }
     }
 
     /// Writes what the switch lacks, and reads it back.
     pub(super) async fn reconcile(&mut self, wanted: Wanted) -> Result<Standing> {
+        self.unsettled.extend(self.claims.update(&wanted));
         self.refresh().await?;
         let mut refusal = "another client has changed it".to_owned();
-        if let Some(pipeline) = wanted.pipeline.filter(|&it| Some(it) != self.pipeline) {
+        if let Some(pipeline) = wanted.pipeline.filter(|&it| Some(it) != self.reading.pipeline) {
             match self.client.set_pipeline(pipeline).await {
                 Err(status) if is_fatal(&status) => return Err(status),
                 Err(status) => refusal = status.message().into(),
                 Ok(()) => self.refresh().await?,
             }
         }
-        let mut changes = self.changes(&wanted);
-        let makes_room = |it: &Change| it.kind == Type::Delete && self.refusal(it).is_none();
-        let is_roomier = changes.iter().any(makes_room);
-        self.refusals.retain(|_, (_, at, _)| !is_roomier && at.elapsed() < RETRY_PAUSE);
+        let changes = self.changes(&wanted);
+        let makes_room =
+            changes.iter().any(|it| it.kind == Type::Delete && self.refusal(it).is_none());
+        self.refusals.retain(|_, (_, at, _)| !makes_room && at.elapsed() < RETRY_PAUSE);
         let due: Vec<_> = changes.iter().filter(|it| self.refusal(it).is_none()).collect();
         for batch in due.chunks(BATCH) {
             self.write(batch).await?;
         }
-        if !due.is_empty() {
-            changes = self.changes(&wanted);
-        }
+        let (unmade, pipeline) = (self.changes(&wanted), self.reading.pipeline);
         Ok(Standing {
-            pipeline: self.pipeline,
-            pipeline_failure: wanted
-                .pipeline
-                .filter(|&it| Some(it) != self.pipeline)
-                .map(|_| refusal),
-            failures: self.failures(wanted, &changes),
+            pipeline,
+            pipeline_failure: wanted.pipeline.filter(|&it| Some(it) != pipeline).map(|_| refusal),
+            failures: self.failures(&unmade).chain(wanted.failures).collect(),
         })
     }
 
@@ -113,116 +139,94 @@ impl<'a> Mirror<'a> {
     /// Reads everything, unless nothing has changed.
     async fn refresh(&mut self) -> Result {
         let revision = self.read_revision().await?;
-        if revision.is_some() && revision == self.revision {
+        if revision.is_some() && revision == self.reading.revision {
             return Ok(());
         }
-        let (pipeline, entries) =
-            (self.client.pipeline().await?, self.client.read([TableEntry::default()]).await?);
+        let pipeline = Some(self.client.pipeline().await?);
+        let entries = self.client.read([TableEntry::default()]).await?;
         // Only while we are the primary is it sure that those came from no saved pipeline.
         self.client.write([]).await?;
-        *self = Self { revision, pipeline: Some(pipeline), ..Self::new(self.client) };
-        entries.into_iter().for_each(|entry| self.hold(entry));
+        self.reading = Reading { revision, pipeline, ..Reading::default() };
+        entries.into_iter().for_each(|entry| self.reading.hold(entry));
+        self.unsettled.extend(self.claims.slots().chain(self.reading.held.keys()).cloned());
+        self.refusals.clear();
         Ok(())
-    }
-
-    fn hold(&mut self, message: TableEntry) {
-        let (owner, entry) = (Owner::of(&message), Entry::new(message));
-        // A filter with no match reads all the entries of its priority, so one may come again.
-        if self.held.contains_key(&entry.slot) {
-            return;
-        } else if owner.is_none() {
-            self.others.push(entry.clone());
-        }
-        self.held.insert(entry.slot.clone(), Held { owner, entry, defeat: OnceLock::new() });
     }
 
     async fn write(&mut self, batch: &[&Change]) -> Result {
-        let updates = batch.iter().map(|it| (it.kind, it.entry.message_for(it.owner)));
-        let outcomes = match self.client.write_each(updates.collect::<Vec<_>>().into_iter()).await {
+        let update =
+            |Change { kind, claim: (owner, entry) }: &Change| (*kind, entry.message_for(*owner));
+        let updates: Vec<_> = batch.iter().copied().map(update).collect();
+        let outcomes = match self.client.write_each(updates.into_iter()).await {
             Err(status) if is_fatal(&status) => return Err(status),
             outcomes => outcomes.unwrap_or_else(|status| vec![Err(status); batch.len()]),
         };
-        let taken: Vec<_> =
-            batch.iter().zip(&outcomes).filter(|it| it.1.is_ok()).map(|it| it.0).collect();
-        let keys: Vec<_> = taken.iter().map(|it| it.entry.key()).collect();
-        let found = self.client.read(keys).await;
-        let expected = self.revision.map(|it| it + u64::from(!taken.is_empty()));
-        match (found, self.read_revision().await?) {
-            (Ok(found), revision @ Some(_)) if revision == expected => {
-                taken.iter().for_each(|it| drop(self.held.remove(&it.entry.slot)));
-                found.into_iter().for_each(|entry| self.hold(entry));
-                self.revision = revision;
-            }
-            (_, revision @ Some(_)) if revision == self.revision => {
-                return Err(Status::aborted("it took a write, and its rules did not change"));
-            }
-            _ => self.refresh().await?,
-        }
-        for (change, outcome) in batch.iter().zip(outcomes) {
+        let results: Vec<_> = batch.iter().map(|it| &it.claim.1).zip(outcomes).collect();
+        let taken: Vec<_> = results.iter().filter(|it| it.1.is_ok()).map(|it| it.0).collect();
+        self.read_back(&taken).await?;
+        for (entry, outcome) in results {
             if let Err(status) = outcome {
-                let refusal = (change.entry.clone(), Instant::now(), status.message().into());
-                self.refusals.insert(change.entry.slot.clone(), refusal);
+                let refusal = (entry.clone(), Instant::now(), status.message().into());
+                self.refusals.insert(entry.slot.clone(), refusal);
             }
         }
         Ok(())
     }
 
-    fn refusal(&self, change: &Change) -> Option<&str> {
-        let (entry, _, why) = self.refusals.get(&change.entry.slot)?;
-        entry.is_same(&change.entry).then_some(why)
+    /// Reads the slots that one write has changed, or everything if that was not the only change.
+    async fn read_back(&mut self, taken: &[&Arc<Entry>]) -> Result {
+        let keys: Vec<_> = taken.iter().map(|it| it.key()).collect();
+        let (found, before) = (self.client.read(keys).await?, self.reading.revision);
+        match self.read_revision().await? {
+            now @ Some(_) if now == before.map(|it| it + u64::from(!taken.is_empty())) => {
+                taken.iter().for_each(|it| drop(self.reading.held.remove(&it.slot)));
+                found.into_iter().for_each(|entry| self.reading.hold(entry));
+                self.reading.revision = now;
+                Ok(())
+            }
+            now @ Some(_) if now == before => {
+                Err(Status::aborted("it took a write, and its rules did not change"))
+            }
+            _ => self.refresh().await,
+        }
     }
 
-    /// Deletions come first, since they make room. Of two entries for one slot, the first has it.
+    fn refusal(&self, Change { claim: (_, wanted), .. }: &Change) -> Option<&str> {
+        let (entry, _, why) = self.refusals.get(&wanted.slot)?;
+        entry.is_same(wanted).then_some(why)
+    }
+
+    /// Settles the slots that it can, and gives what the others need. Deletions come first, to make room.
     fn changes(&mut self, wanted: &Wanted) -> Vec<Change> {
-        let (mut slots, mut changes) = (HashSet::with_capacity(wanted.entries.len()), Vec::new());
-        for &(owner, ref entry) in wanted.entries.iter().filter(|it| slots.insert(&*it.1.slot)) {
-            let kind = match self.held.get_mut(&entry.slot) {
-                // Someone else's serves as well as ours, if it is the same.
-                Some(held)
-                    if held.entry.is_same(entry) && held.owner.is_none_or(|it| it == owner) =>
-                {
-                    held.entry.clone_from(entry);
-                    continue;
-                }
-                Some(Held { owner: Some(_), .. }) => Type::Modify,
-                _ => Type::Insert,
+        let mut changes = Vec::new();
+        self.unsettled.retain(|slot| {
+            let claim = self.claims.winner(slot);
+            let change = self.reading.change(slot, claim);
+            let rule = claim.filter(|it| change.is_none() && matches!(it.0, Owner::Rule(_)));
+            match rule
+                .and_then(|it| self.reading.others.iter().find_map(|other| it.1.defeat_by(other)))
+            {
+                Some(priority) => self.defeats.insert(slot.clone(), priority),
+                None => self.defeats.remove(slot),
             };
-            changes.push(Change { kind, owner, entry: entry.clone() });
-        }
-        let stale = self.held.iter().filter_map(|(slot, Held { owner, entry, .. })| {
-            let owner = owner.filter(|&it| !slots.contains(&**slot) && !wanted.keeps(it))?;
-            Some(Change { kind: Type::Delete, owner, entry: entry.clone() })
+            change.map(|it| changes.push(it)).is_some()
         });
-        stale.chain(changes).collect()
+        changes.retain(|it| !wanted.keeps(it.claim.0));
+        changes.sort_by_key(|it| (it.kind != Type::Delete, precedence(&it.claim)));
+        changes
     }
 
-    /// `changes` are those that the switch still needs.
-    fn failures(&self, wanted: Wanted, changes: &[Change]) -> HashMap<Owner, String> {
-        let why = |change| self.refusal(change).unwrap_or("another client has changed its entry");
-        let unmade: HashMap<_, _> = changes.iter().map(|it| (&it.entry.slot, why(it))).collect();
-        let mut failures = wanted.failures;
-        failures.extend(changes.iter().map(|it| (it.owner, why(it).into())));
-        for (owner, entry) in
-            wanted.entries.iter().filter(|_| !unmade.is_empty() || !self.others.is_empty())
-        {
-            let defeat = || {
-                let held =
-                    self.held.get(&entry.slot).filter(|_| matches!(owner, Owner::Rule(_)))?;
-                let priority = (*held
-                    .defeat
-                    .get_or_init(|| self.others.iter().find_map(|it| held.entry.defeat_by(it))))?;
-                Some(format!(
-                    "a rule of the switch's own, with priority {priority}, overrules it for some frames"
-                ))
-            };
-            failures.extend(
-                unmade
-                    .get(&entry.slot)
-                    .map(|&it| it.into())
-                    .or_else(defeat)
-                    .map(|why| (*owner, why)),
+    fn failures(&self, unmade: &[Change]) -> impl Iterator<Item = (Owner, String)> {
+        let defeated = self.defeats.iter().flat_map(|(slot, priority)| {
+            let why = format!(
+                "a rule of the switch's own, with priority {priority}, overrules it for some frames"
             );
-        }
-        failures
+            self.claims.owners(slot).map(move |owner| (owner, why.clone()))
+        });
+        let refused = unmade.iter().flat_map(|change @ Change { claim: (owner, entry), .. }| {
+            let why = self.refusal(change).unwrap_or("another client has changed its entry");
+            self.claims.owners(&entry.slot).chain([*owner]).map(move |owner| (owner, why.into()))
+        });
+        defeated.chain(refused)
     }
 }

@@ -2,6 +2,7 @@
 //! [`World`] as the switch says. The switches forward whether or not it runs.
 
 mod body;
+mod claims;
 mod entry;
 mod filter;
 mod guard;

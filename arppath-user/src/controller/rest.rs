@@ -140,7 +140,7 @@ async fn add_rule(State(controller): Shared, body: Bytes) -> Answer {
     // A rule that is posted again stays the one that other requests wait for.
     let (id, filter) = controller.change(|intent| {
         let id = known.unwrap_or_else(|| intent.new_id());
-        let held = intent.rules.entry(id).or_insert(filter.clone());
+        let held = intent.rules_mut().entry(id).or_insert(filter.clone());
         if held.allows != filter.allows {
             *held = filter;
         }
@@ -159,7 +159,7 @@ async fn remove_rule(State(controller): Shared, body: Bytes) -> Answer {
 async fn remove_rule_by_id(State(controller): Shared, Path(id): Path<String>) -> Answer {
     let id = id.parse().ok().filter(|id| controller.world().intent.rules.contains_key(id));
     let id = id.ok_or_else(|| Refusal::missing("id", "is not that of a rule"))?;
-    controller.change(|intent| intent.rules.remove(&id))?;
+    controller.change(|intent| intent.rules_mut().remove(&id))?;
     Ok(controller.check().await.progress(Owner::Rule(id), StatusCode::OK, json!({ "id": id })))
 }
 

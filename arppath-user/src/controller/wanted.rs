@@ -11,7 +11,9 @@ use arppath_rules::{
     Action, EcmpEntry, Entry, Key, Limit, Match, Metadata, Pipeline, TableId, Target, Ternary,
 };
 
+use super::claims::Claim;
 use super::entry::{self, Owner};
+use super::intent::Filters;
 use super::lldp;
 use super::world::World;
 
@@ -22,7 +24,9 @@ const FIRST_GROUP: u16 = 0x8000;
 
 pub(super) struct Wanted {
     pub(super) pipeline: Option<Pipeline>,
-    pub(super) entries: Vec<(Owner, Arc<entry::Entry>)>,
+    pub(super) filters: Arc<Filters>,
+    /// All but those of the filters.
+    pub(super) entries: Vec<Claim>,
     /// Why no entries can be made for some owners.
     pub(super) failures: HashMap<Owner, String>,
     /// The paths are not known yet, so the spreads that a switch has should stay.
@@ -38,6 +42,7 @@ impl Wanted {
     pub(super) fn by(world: &World, switch: usize) -> Self {
         let mut wanted = Self {
             pipeline: world.intent.pipelines.get(&world.switches[switch].name).copied(),
+            filters: world.intent.rules.clone(),
             entries: Vec::new(),
             failures: HashMap::new(),
             keeps_spreads: !world.warm_up().is_zero(),
@@ -51,14 +56,6 @@ impl Wanted {
             &Entry::new(Action::Controller),
         );
 
-        // Of two entries with one match and priority the first is installed, and a denial must win.
-        for allows in [false, true] {
-            for (&id, filter) in world.intent.rules.iter().filter(|it| it.1.allows == allows) {
-                wanted
-                    .entries
-                    .extend(filter.entries.iter().map(|it| (Owner::Rule(id), it.clone())));
-            }
-        }
         for (keys, _) in
             world.traces.iter().filter(|(_, trace)| trace.wanted_until > Instant::now())
         {
