@@ -50,8 +50,14 @@ pub struct EgressFilter {
 }
 
 impl EgressFilter {
-    /// Makes an empty table. This fails on a kernel without nftables.
+    /// Makes an empty table. This fails on a kernel without nftables, and on one without tc's actions,
+    /// where redirected frames may not skip the hook.
     pub fn new(network: &Network) -> io::Result<Self> {
+        let question = message(libc::RTM_GETACTION.into(), NLM_F_ACK, [0; 4], &[]);
+        match network.netlink.exchange(&question) {
+            Err(error) if error.kind() == io::ErrorKind::Unsupported => return Err(error),
+            _ => {}
+        }
         let mut socket = network.netns.run(|| Socket::new(NETLINK_NETFILTER))??;
         let table = format!("arppath-{}", socket.bind_auto()?.port_number());
         let filter = Self { socket, table };

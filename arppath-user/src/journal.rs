@@ -275,14 +275,19 @@ impl Journal {
         records.for_each(|it| it.changes.retain(|change| *change != Change::Up));
     }
 
-    /// Notes that a port's networks have changed, for the next agent of a pinned switch.
-    pub(crate) fn note_networks(&mut self, port: u8, [old, new]: [NetworkFlags; 2]) -> Result<()> {
-        if let Some(record) = self.records.iter_mut().find(|it| it.port == port && !it.is_peer) {
-            // If the port no longer had what was noted, the configuration had changed since.
-            let earlier = record.networks.take().filter(|[_, noted]| *noted == old);
-            record.networks = Some([earlier.map_or(old, |[configured, _]| configured), new]);
+    /// Notes ports' old and new networks for the next agent of a pinned switch: all of them, or none.
+    pub(crate) fn note_networks(&mut self, changes: &[(PortId, [NetworkFlags; 2])]) -> Result<()> {
+        let before = self.records.clone();
+        for (port, [old, new]) in changes.iter().cloned() {
+            if let Some(record) =
+                self.records.iter_mut().find(|it| it.port == port.get() && !it.is_peer)
+            {
+                // If the port no longer had what was noted, the configuration had changed since.
+                let earlier = record.networks.take().filter(|[_, noted]| *noted == old);
+                record.networks = Some([earlier.map_or(old, |[configured, _]| configured), new]);
+            }
         }
-        self.save()
+        if changes.is_empty() { Ok(()) } else { self.save().inspect_err(|_| self.records = before) }
     }
 
     /// Undoes as much as it can of the records that `chosen` picks, and forgets them.

@@ -9,6 +9,7 @@ import sys
 import urllib.error
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import wire
 from p4client import Client, config, entry
@@ -123,6 +124,31 @@ def refusals():
     *refused, last = rules()
     assert len(refused) == 600 and last["complete"]
     assert all(list(it["failures"]) == ["a"] and "hybrid" in it["failures"]["a"] for it in refused)
+
+
+def crowding():
+    _, a, _ = start()
+    lines = "".join(f"deny udp from 172.16.{n // 256}.{n % 256}\n" for n in range(16_384 - 5))
+    Path("/run/rules").write_text(lines)
+    arppath("rule", "apply", "--name", "a", "/run/rules")
+    wide = {"srcIp": "10.0.0.1", "ipProto": 17, "dstTpPort": "101-60000"}
+    assert "full" in call("POST", "/p4fw/rules", wide)[1]["failures"]["a"]
+    assert call("POST", "/p4fw/rules", {"ipProto": 17, "dstTpPort": 1})[0] == 201
+    assert not a.passes(1) and a.passes(101)
+    # This one loses its only entry to the denial.
+    _, loser = call("POST", "/p4fw/rules", {"action": "allow", "dstTpPort": 1})
+    assert "denial" in loser["failures"]["b"]
+    call("DELETE", f"/p4fw/rules/{loser['id']}")
+    arppath("rule", "apply", "--name", "a", "/dev/null")
+    await_convergence()
+    assert not a.passes(101)
+
+
+def nameless():
+    Process("controller 127.0.0.1:9560 --state /run/controller.json")
+    assert call("DELETE", "/p4fw/deploy", "127.0.0.1:9560")[0] == 202
+    Switch("a", 1)
+    eventually(lambda: call("GET", "/api/topology")[1]["switches"][0]["pipeline"] == "hybrid")
 
 
 def saved():

@@ -61,6 +61,16 @@ fn refused_rules_hold_up_no_other() {
 }
 
 #[test]
+fn a_rule_that_half_fits_holds_up_no_other() {
+    with_rivals("crowding");
+}
+
+#[test]
+fn a_pipeline_waits_for_a_switch_with_no_name_yet() {
+    with_rivals("nameless");
+}
+
+#[test]
 fn a_saved_pipeline_hides_no_rule() {
     with_rivals("saved");
 }

@@ -112,6 +112,7 @@ fn bad_requests_and_other_sites_are_refused() {
         ("/p4fw/deploy", json!({ "switch": ["s1"] }), 400, "switch"),
         ("/p4fw/deploy", json!({ "switch": "s1", "pipeline": "hybrid" }), 400, "pipeline"),
         ("/api/spreads", json!({ "src": "h1", "dst": "h2", "weight": 2 }), 400, "weight"),
+        ("/api/spreads", json!({ "src": "h1", "dst": "h2", "vlan": 20 }), 404, "src"),
         ("/api/trace", json!({ "src": "", "dst": "h2" }), 400, "src"),
         ("/p4fw/deploy", json!({ "switch": "s9" }), 404, "switch"),
         ("/api/trace", json!({ "src": "h1" }), 400, "dst"),

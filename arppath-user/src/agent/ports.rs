@@ -115,18 +115,19 @@ impl Engine {
 
     /// Takes checked settings with the same ports, and restarts those whose networks differ.
     pub(super) fn reconfigure(&mut self, config: Config) -> Result<()> {
-        let old = std::mem::replace(&mut self.ports.config, config).ports;
-        let mut outcome = Ok(());
-        for (&port, was) in old.iter() {
-            let spec = self.ports.spec(port);
-            if spec.networks() != was.networks() && self.ports.open.contains_key(&port) {
-                let networks = [was, spec].map(PortSpec::network_flags);
-                outcome = outcome.and(self.ports.journal.note_networks(port.get(), networks));
-                self.control.remove_port(port, dataplane::now());
-                self.enable(port);
-            }
+        let change = |&port: &PortId| {
+            let specs @ [was, spec] = [self.ports.spec(port), config.ports.get(port)?];
+            (spec.networks() != was.networks()).then(|| (port, specs.map(PortSpec::network_flags)))
+        };
+        let changes: Vec<_> = self.ports.open.keys().filter_map(change).collect();
+        // First, since nothing else can fail.
+        self.ports.journal.note_networks(&changes)?;
+        self.ports.config = config;
+        for (port, _) in changes {
+            self.control.remove_port(port, dataplane::now());
+            self.enable(port);
         }
-        outcome
+        Ok(())
     }
 
     /// Removes a port or a pattern, and gives the numbers of the ports that go.

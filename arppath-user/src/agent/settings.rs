@@ -49,12 +49,13 @@ pub(super) fn write(engine: &mut Engine, changes: &[(Path, Option<Value>)]) -> R
     }
     config.check().map_err(|error| Status::invalid_argument(error.to_string()))?;
 
-    let (now, old) = (dataplane::now(), &engine.ports.config);
-    if (config.lock_time, config.learn_time) != (old.lock_time, old.learn_time) {
+    let old_timers = engine.ports.config.settings().timers;
+    engine.reconfigure(config).map_err(super::grpc::internal)?;
+    let (now, config) = (dataplane::now(), &engine.ports.config);
+    if config.settings().timers != old_timers {
         engine.control.datapath().switch().set_timers(config.settings().timers);
     }
     engine.control.set_hello_interval(config.hello_interval, now);
-    engine.reconfigure(config).map_err(super::grpc::internal)?;
     for (key, port) in paths {
         match port {
             Some(port) => engine.control.set_path(key, port, now),

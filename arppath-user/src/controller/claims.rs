@@ -20,6 +20,9 @@ pub(super) struct Claims {
     by_slot: HashMap<Slot, Vec<Claim>>,
     filters: Arc<Filters>,
     others: Vec<Claim>,
+    /// The rules that the switch has no room for, and its words. They get no slot, or the part
+    /// of one that fits would keep others out.
+    pub(super) withheld: HashMap<Owner, String>,
 }
 
 impl Claims {
@@ -34,6 +37,7 @@ impl Claims {
         }
         let touched = gone.iter().chain(&new).map(|(_, entry)| entry.slot.clone()).collect();
         for (owner, entry) in gone {
+            self.withheld.remove(&owner);
             let mut rest = self.by_slot.remove(&entry.slot).unwrap_or_default();
             rest.retain(|it| it.0 != owner);
             self.by_slot.extend((!rest.is_empty()).then(|| (entry.slot.clone(), rest)));
@@ -48,12 +52,18 @@ impl Claims {
         self.by_slot.keys()
     }
 
-    pub(super) fn owners(&self, slot: &Slot) -> impl Iterator<Item = Owner> {
-        self.by_slot.get(slot).into_iter().flatten().map(|claim| claim.0)
+    /// The slots that a rule wants.
+    pub(super) fn slots_of(&self, owner: Owner) -> impl Iterator<Item = &Slot> {
+        let filter = if let Owner::Rule(id) = owner { self.filters.get(&id) } else { None };
+        filter.into_iter().flat_map(|it| &it.entries).map(|it| &it.slot)
+    }
+
+    pub(super) fn on(&self, slot: &Slot) -> impl Iterator<Item = &Claim> {
+        self.by_slot.get(slot).into_iter().flatten().filter(|it| !self.withheld.contains_key(&it.0))
     }
 
     pub(super) fn winner(&self, slot: &Slot) -> Option<&Claim> {
-        self.by_slot.get(slot)?.iter().min_by_key(|claim| precedence(claim))
+        self.on(slot).min_by_key(|claim| precedence(claim))
     }
 }
 

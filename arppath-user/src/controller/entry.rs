@@ -84,6 +84,11 @@ impl Entry {
         self.filter.is_some_and(|it| it.2 == Some(Action::Deny))
     }
 
+    /// Whether its frames go no further.
+    pub(super) fn stops(&self) -> bool {
+        matches!(self.filter, Some((_, _, Some(Action::Deny | Action::Controller))))
+    }
+
     pub(super) fn message_for(&self, owner: Owner) -> TableEntry {
         let metadata = owner.to_string().into();
         TableEntry { controller_metadata: OURS, metadata, ..self.message.clone() }
@@ -99,11 +104,10 @@ impl Entry {
     pub(super) fn defeat_by(&self, other: &Self) -> Option<u32> {
         let ((table, key, action), (their_table, theirs, their_action)) =
             self.filter.zip(other.filter)?;
-        let stops = |action| matches!(action, Some(Action::Deny | Action::Controller));
         // Of two with one priority, the denial wins.
         let rank = |key: Key, action| (key.priority, action == Some(Action::Deny));
         let is_defeat = table == their_table
-            && stops(action) != stops(their_action)
+            && self.stops() != other.stops()
             && rank(theirs, their_action) >= rank(key, action)
             && key.matches.overlaps(&theirs.matches);
         is_defeat.then_some(theirs.priority)

@@ -13,14 +13,17 @@ use arppath_grpc::proto::p4::v1::update::Type;
 use arppath_grpc::{Client, Code, Result, Status};
 use arppath_rules::Pipeline;
 
-use super::claims::{Claim, Claims, precedence};
+use super::claims::{Claims, precedence};
 use super::entry::{Entry, Owner, Slot};
+use super::reading::{Change, Reading, defeats};
 use super::wanted::Wanted;
 
 /// What a switch has refused is offered again after this long, or as soon as there may be room.
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 /// Updates in one write, which reach the data plane in one step.
 const BATCH: usize = 16_384;
+/// How many rules may be taken back at one go. Each needs another write.
+const MAX_WITHDRAWALS: usize = 8;
 
 /// How a switch stood when it was last read.
 #[derive(Default)]
@@ -32,32 +35,16 @@ pub(super) struct Standing {
     pub(super) failures: HashMap<Owner, String>,
 }
 
-struct Change {
-    kind: Type,
-    claim: Claim,
-}
-
-/// What was read from the switch.
-#[derive(Default)]
-struct Reading {
-    revision: Option<u64>,
-    pipeline: Option<Pipeline>,
-    /// Each entry, with its owner if it is ours.
-    held: HashMap<Slot, (Option<Owner>, Arc<Entry>)>,
-    /// The entries that are not ours.
-    others: Vec<Arc<Entry>>,
-}
-
 pub(super) struct Mirror<'a> {
     client: &'a Client,
     reading: Reading,
     claims: Claims,
     /// The slots in which the claims and the reading may differ.
     unsettled: HashSet<Slot>,
-    /// For each settled slot that someone else's entry overrules, that entry's priority.
-    defeats: HashMap<Slot, u32>,
+    /// The owners that frames do not obey in each settled slot, and why.
+    defeats: HashMap<Slot, Vec<(Owner, String)>>,
     /// What was refused in each slot, when, and why.
-    refusals: HashMap<Slot, (Arc<Entry>, Instant, String)>,
+    refusals: HashMap<Slot, (Arc<Entry>, Instant, Status)>,
 }
 
 /// Whether a call failed for want of the switch, and was not just refused.
@@ -66,32 +53,6 @@ fn is_fatal(status: &Status) -> bool {
         status.code(),
         Code::InvalidArgument | Code::ResourceExhausted | Code::Unimplemented | Code::Internal
     )
-}
-
-impl Reading {
-    fn hold(&mut self, message: TableEntry) {
-        let (owner, entry) = (Owner::of(&message), Entry::new(message));
-        // A filter with no match reads all the entries of its priority, so one may come again.
-        let is_new = self.held.insert(entry.slot.clone(), (owner, entry.clone())).is_none();
-        self.others.extend((is_new && owner.is_none()).then_some(entry));
-    }
-
-    /// What a slot needs, if `claim` is to have it.
-    fn change(&self, slot: &Slot, claim: Option<&Claim>) -> Option<Change> {
-        let (kind, claim) = match (self.held.get(slot), claim) {
-            // Someone else's entry serves as well as ours, if it is the same.
-            (Some((owner, entry)), Some(claim))
-                if entry.is_same(&claim.1) && owner.is_none_or(|it| it == claim.0) =>
-            {
-                return None;
-            }
-            (Some((Some(_), _)), Some(claim)) => (Type::Modify, claim.clone()),
-            (_, Some(claim)) => (Type::Insert, claim.clone()),
-            (Some((Some(owner), entry)), None) => (Type::Delete, (*owner, entry.clone())),
-            (_, None) => return None,
-        };
-        Some(Change { kind, claim })
-    }
 }
 
 impl<'a> Mirror<'a> {
@@ -112,20 +73,42 @@ impl<'a> Mirror<'a> {
                 Ok(()) => self.refresh().await?,
             }
         }
-        let changes = self.changes(&wanted);
-        let makes_room =
-            changes.iter().any(|it| it.kind == Type::Delete && self.refusal(it).is_none());
-        self.refusals.retain(|_, (_, at, _)| !makes_room && at.elapsed() < RETRY_PAUSE);
+        let makes_room = |it: &Change| {
+            it.kind == Type::Delete
+                && self.refusal(it).is_none()
+                && !self.claims.withheld.contains_key(&it.claim.0)
+        };
+        let slots = self.unsettled.iter();
+        if slots
+            .filter_map(|it| self.reading.change(it, self.claims.winner(it)))
+            .any(|it| makes_room(&it))
+        {
+            self.offer_all_again();
+        }
+        self.refusals.retain(|_, (_, at, _)| at.elapsed() < RETRY_PAUSE);
+        let mut unmade = self.offer(&wanted).await?;
+        for _ in 0..MAX_WITHDRAWALS {
+            if !self.withhold(&unmade) {
+                break;
+            }
+            unmade = self.offer(&wanted).await?;
+        }
+        let pipeline = self.reading.pipeline;
+        Ok(Standing {
+            pipeline,
+            pipeline_failure: wanted.pipeline.filter(|&it| Some(it) != pipeline).map(|_| refusal),
+            failures: self.failures(&unmade).into_iter().chain(wanted.failures).collect(),
+        })
+    }
+
+    /// Makes the changes that have not been refused, and gives those that are still needed.
+    async fn offer(&mut self, wanted: &Wanted) -> Result<Vec<Change>> {
+        let changes = self.changes(wanted);
         let due: Vec<_> = changes.iter().filter(|it| self.refusal(it).is_none()).collect();
         for batch in due.chunks(BATCH) {
             self.write(batch).await?;
         }
-        let (unmade, pipeline) = (self.changes(&wanted), self.reading.pipeline);
-        Ok(Standing {
-            pipeline,
-            pipeline_failure: wanted.pipeline.filter(|&it| Some(it) != pipeline).map(|_| refusal),
-            failures: self.failures(&unmade).chain(wanted.failures).collect(),
-        })
+        Ok(self.changes(wanted))
     }
 
     /// An older switch has none.
@@ -149,8 +132,29 @@ impl<'a> Mirror<'a> {
         self.reading = Reading { revision, pipeline, ..Reading::default() };
         entries.into_iter().for_each(|entry| self.reading.hold(entry));
         self.unsettled.extend(self.claims.slots().chain(self.reading.held.keys()).cloned());
-        self.refusals.clear();
+        self.offer_all_again();
         Ok(())
+    }
+
+    fn offer_all_again(&mut self) {
+        for owner in std::mem::take(&mut self.claims.withheld).into_keys() {
+            self.unsettled.extend(self.claims.slots_of(owner).cloned());
+        }
+        self.refusals.clear();
+    }
+
+    /// Withholds a rule of which only a part has fitted, and says whether there was one.
+    fn withhold(&mut self, unmade: &[Change]) -> bool {
+        let partial = unmade.iter().find_map(|change @ Change { claim: (owner, _), .. }| {
+            let status = self.refusal(change).filter(|it| it.code() == Code::ResourceExhausted)?;
+            let is_held = |slot| self.reading.held.get(slot).is_some_and(|it| it.0 == Some(*owner));
+            self.claims.slots_of(*owner).any(is_held).then(|| (*owner, status.message().to_owned()))
+        });
+        let Some((owner, why)) = partial else { return false };
+        self.unsettled.extend(self.claims.slots_of(owner).cloned());
+        self.claims.withheld.insert(owner, why);
+        self.refusals.clear();
+        true
     }
 
     async fn write(&mut self, batch: &[&Change]) -> Result {
@@ -166,7 +170,7 @@ impl<'a> Mirror<'a> {
         self.read_back(&taken).await?;
         for (entry, outcome) in results {
             if let Err(status) = outcome {
-                let refusal = (entry.clone(), Instant::now(), status.message().into());
+                let refusal = (entry.clone(), Instant::now(), status);
                 self.refusals.insert(entry.slot.clone(), refusal);
             }
         }
@@ -191,7 +195,7 @@ impl<'a> Mirror<'a> {
         }
     }
 
-    fn refusal(&self, Change { claim: (_, wanted), .. }: &Change) -> Option<&str> {
+    fn refusal(&self, Change { claim: (_, wanted), .. }: &Change) -> Option<&Status> {
         let (entry, _, why) = self.refusals.get(&wanted.slot)?;
         entry.is_same(wanted).then_some(why)
     }
@@ -202,13 +206,12 @@ impl<'a> Mirror<'a> {
         self.unsettled.retain(|slot| {
             let claim = self.claims.winner(slot);
             let change = self.reading.change(slot, claim);
-            let rule = claim.filter(|it| change.is_none() && matches!(it.0, Owner::Rule(_)));
-            match rule
-                .and_then(|it| self.reading.others.iter().find_map(|other| it.1.defeat_by(other)))
-            {
-                Some(priority) => self.defeats.insert(slot.clone(), priority),
-                None => self.defeats.remove(slot),
-            };
+            self.defeats.remove(slot);
+            if let Some(winner) = claim.filter(|_| change.is_none()) {
+                let rivals = &self.reading.others[usize::from(!winner.1.stops())];
+                let defeats = defeats(&self.claims, winner, rivals, "a rule of the switch's own");
+                self.defeats.extend((!defeats.is_empty()).then(|| (slot.clone(), defeats)));
+            }
             change.map(|it| changes.push(it)).is_some()
         });
         changes.retain(|it| !wanted.keeps(it.claim.0));
@@ -216,17 +219,32 @@ impl<'a> Mirror<'a> {
         changes
     }
 
-    fn failures(&self, unmade: &[Change]) -> impl Iterator<Item = (Owner, String)> {
-        let defeated = self.defeats.iter().flat_map(|(slot, priority)| {
-            let why = format!(
-                "a rule of the switch's own, with priority {priority}, overrules it for some frames"
-            );
-            self.claims.owners(slot).map(move |owner| (owner, why.clone()))
-        });
-        let refused = unmade.iter().flat_map(|change @ Change { claim: (owner, entry), .. }| {
-            let why = self.refusal(change).unwrap_or("another client has changed its entry");
-            self.claims.owners(&entry.slot).chain([*owner]).map(move |owner| (owner, why.into()))
-        });
-        defeated.chain(refused)
+    fn failures(&self, unmade: &[Change]) -> Vec<(Owner, String)> {
+        let mut failures: Vec<_> = self.defeats.values().flatten().cloned().collect();
+        let held =
+            |it: &Change| self.reading.held.get(&it.claim.1.slot).filter(|it| it.0.is_some());
+        let leftovers: Vec<_> = unmade.iter().filter_map(held).map(|it| it.1.clone()).collect();
+        for winner in self
+            .claims
+            .slots()
+            .take_while(|_| !leftovers.is_empty())
+            .filter_map(|it| self.claims.winner(it))
+        {
+            failures.extend(defeats(
+                &self.claims,
+                winner,
+                &leftovers,
+                "a rule that it has yet to remove",
+            ));
+        }
+        for change @ Change { claim: (owner, entry), .. } in unmade {
+            let why = self
+                .refusal(change)
+                .map_or("another client has changed its entry", Status::message);
+            let owners = self.claims.on(&entry.slot).map(|it| it.0).chain([*owner]);
+            failures.extend(owners.map(|owner| (owner, why.into())));
+        }
+        failures.extend(self.claims.withheld.clone());
+        failures
     }
 }

@@ -9,6 +9,7 @@ mod guard;
 mod intent;
 mod lldp;
 mod mirror;
+mod reading;
 mod refusal;
 mod repair;
 mod rest;

@@ -169,11 +169,12 @@ async fn deploy(State(controller): Shared, method: Method, body: Bytes) -> Answe
         .ok_or_else(|| Refusal::missing("switch", format_args!("{given:?} is not known")))?;
     let name = controller.world().switches[index].name.clone();
     let pipeline = if method == Method::POST { Pipeline::AclHybrid } else { Pipeline::Hybrid };
-    controller.change(|intent| intent.pipelines.insert(name.clone(), pipeline))?;
+    controller.change(|intent| intent.pipelines.insert(name, pipeline))?;
     let mut failures = controller.check().await.failures(|it| {
         let other = || "another request has changed its pipeline".into();
         (it.pipeline != Some(pipeline)).then(|| it.pipeline_failure.clone().unwrap_or_else(other))
     });
+    let name = controller.world().switches[index].name.clone();
     failures.retain(|switch, _| *switch == name);
     Ok(answer(failures, StatusCode::OK, json!({ "switch": name, "pipeline": pipeline })))
 }

@@ -160,6 +160,7 @@ pub(super) async fn host_pair(
             .chain(planned)
             .cloned()
             .collect();
+        rows.retain(|row| fields.get("vlan").is_none_or(|vlan| *vlan == row.key().vlan()));
         rows.sort_by_key(HostRow::key);
         rows.dedup();
         rows

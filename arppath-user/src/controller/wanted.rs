@@ -15,7 +15,7 @@ use super::claims::Claim;
 use super::entry::{self, Owner};
 use super::intent::Filters;
 use super::lldp;
-use super::world::World;
+use super::world::{Switch, World};
 
 /// A traced pair's frames are sampled ten times a second.
 const SAMPLING: Band = Band { rate: 10, burst: 1 };
@@ -41,7 +41,11 @@ fn between(source: MacAddr, destination: MacAddr) -> Match {
 impl Wanted {
     pub(super) fn by(world: &World, switch: usize) -> Self {
         let mut wanted = Self {
-            pipeline: world.intent.pipelines.get(&world.switches[switch].name).copied(),
+            pipeline: {
+                // A switch goes by its address until it has said its name.
+                let Switch { name, address, .. } = &world.switches[switch];
+                [name, address].iter().find_map(|&it| world.intent.pipelines.get(it)).copied()
+            },
             filters: world.intent.rules.clone(),
             entries: Vec::new(),
             failures: HashMap::new(),
