@@ -202,7 +202,7 @@ impl Entry {
         time::duration(self.ticks())
     }
 
-    /// Rules 3 and 4: the port to forward on, unless the entry is broken or has expired.
+    /// The port to forward on, unless the entry is broken or has expired.
     pub fn port(&self) -> Option<PortId> {
         self.route.port().filter(|_| self.was_just_used() || self.ticks_left() > 0)
     }

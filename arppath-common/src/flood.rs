@@ -1,4 +1,4 @@
-//! Rule 5: floods leave in random port order, or every race would favour the same ports.
+//! Floods leave in random port order, or every race would favour the same ports.
 
 use crate::networks::Audience;
 use crate::verifier::{opaque, repeat};

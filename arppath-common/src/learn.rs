@@ -1,4 +1,4 @@
-//! Rules 1 and 2: what a frame teaches about its source.
+//! What a frame teaches about its source.
 //!
 //! Routes form no loop because of one invariant: a switch passes on a frame that may teach only if
 //! its own route to the source leads back the way that the frame came, or leads nowhere, or is held
@@ -111,7 +111,7 @@ pub fn offer(entry: Entry, port: PortId) -> Result<Route, Refusal> {
     race(entry, port, 0)
 }
 
-/// Rule 1: a flood arrived from another switch.
+/// A flood arrived from another switch.
 fn race(entry: Entry, port: PortId, fingerprint: u16) -> Result<Route, Refusal> {
     let seen = entry.seen() & fingerprint != 0;
     let has_just_spoken = entry.route.is_local() && entry.ticks() < entry.timers.lock;
@@ -130,7 +130,7 @@ fn race(entry: Entry, port: PortId, fingerprint: u16) -> Result<Route, Refusal> 
     }
 }
 
-/// Rule 2: a reply arrived from another switch.
+/// A reply arrived from another switch.
 fn confirm(entry: Entry, port: PortId, last_hop: bool, configured: Timers) -> Route {
     let agrees = entry.route.port() == Some(port);
     let taught = entry.succeeded_by(Route::via(port, Cause::Unicast, entry.now).confirmed());

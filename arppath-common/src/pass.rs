@@ -152,7 +152,7 @@ impl<'a, D: Datapath, F: Frame> Pass<'a, D, F> {
         Ok(())
     }
 
-    /// Rule 3.
+    /// Follows the destination's entry.
     pub(crate) fn forward(&self) -> Verdict {
         if !self.headers.dst.is_host() {
             return DropReason::BadAddress.into();
@@ -171,7 +171,7 @@ impl<'a, D: Datapath, F: Frame> Pass<'a, D, F> {
         }
     }
 
-    /// Rules 1 and 2. A frame whose lesson cannot be recorded goes no further.
+    /// Locks or confirms the source. A frame whose lesson cannot be recorded goes no further.
     fn learn(&self, outcome: Outcome, is_flood: bool) -> Result<(), Refusal> {
         let Self { frame, headers, ingress: port, now, .. } = *self;
         let from_host = self.state == PortState::Edge;

@@ -1,4 +1,4 @@
-//! Rule 6: what is on the other end of one port, and whether it is still there.
+//! What is on the other end of one port, and whether it is still there.
 
 use std::mem;
 use std::time::Duration;

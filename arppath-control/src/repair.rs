@@ -1,4 +1,4 @@
-//! Rule 7: a switch that lacks a path floods a question, and the host's edge switch floods the
+//! Repair: a switch that lacks a path floods a question, and the host's edge switch floods the
 //! answer. That builds a new tree to the host, so one repair serves every flow to it.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};

@@ -1,4 +1,4 @@
-//! Rule 4: removing dead entries. On its way the sweep checks busy routes for loops, since the
+//! Removing dead entries. On its way the sweep checks busy routes for loops, since the
 //! frames in a loop would renew it for ever.
 
 use std::collections::BTreeMap;

@@ -48,7 +48,7 @@ pub(crate) fn run(options: &Options) {
             (YARDSTICK, bare, EDGE, numbered(far, near, 0)),
             (KNOWN[0], ours, OTHER_FABRIC, numbered(far, mac(3), 0)),
             (KNOWN[1], ours, EDGE, numbered(far, near, 0)),
-            ("Known unicast with no memo", ours, EDGE, numbered(far, near, 0)[..50].into()),
+            ("Known unicast past the flow cache", ours, EDGE, numbered(far, near, 0)[..50].into()),
             ("ARP Reply", ours, FABRIC, arp_reply(near, far)),
             ("Flood that loses its race", ours, OTHER_FABRIC, arp_request(far)),
             ("Unknown unicast, over its limit", ours, EDGE, numbered(mac(9), near, 0)),

@@ -46,4 +46,5 @@ mod silent;
 mod telemetry;
 mod transparency;
 mod trust;
+mod tutorial;
 mod verdicts;

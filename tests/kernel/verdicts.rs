@@ -52,7 +52,7 @@ fn cases() -> Vec<Case> {
     let link_local = |last| numbered(MacAddr::new([1, 0x80, 0xc2, 0, 0, last]), A, 0);
     let punt = Verdict::Punt;
     vec![
-        // Rule 1: the race.
+        // The race.
         case("a host's flood locks it to its port", vec![], EDGE, request(), Flood, Some(EDGE)),
         case("the first copy wins", vec![], FABRIC, request(), Flood, Some(FABRIC)),
         case("a solicitation races too", vec![], FABRIC, icmpv6(MacAddr::new([0x33, 0x33, 0xff, 0, 0, 1]), A, 135), Flood, Some(FABRIC)),
@@ -66,7 +66,7 @@ fn cases() -> Vec<Case> {
         case("a path that has just broken takes no flood", vec![broke(0.0)], OTHER_FABRIC, request(), Drop(LostRace), None),
         case("soon after, it takes any", vec![broke(2.0)], OTHER_FABRIC, request(), Flood, Some(OTHER_FABRIC)),
         case("no lock, no flood", (1..=4).map(|n| floods(0.0, FABRIC, mac(n))).collect(), FABRIC, request(), Drop(TableFull), None),
-        // Rule 2: confirmation.
+        // Confirmation.
         case("a reply teaches", vec![floods(0.0, EDGE, B)], FABRIC, reply(), Forward(EDGE), Some(FABRIC)),
         case("an advertisement teaches", vec![floods(0.0, EDGE, B)], FABRIC, icmpv6(B, A, 136), Forward(EDGE), Some(FABRIC)),
         case("so does a reply behind two tags", vec![floods(0.0, EDGE, B)], FABRIC, tagged(&tagged(&reply(), 0x8100, 7), 0x88a8, 8), Forward(EDGE), Some(FABRIC)),
@@ -76,7 +76,7 @@ fn cases() -> Vec<Case> {
         case("a reply moves an idle path", vec![floods(0.0, EDGE, B), replies(20.0, FABRIC)], OTHER_FABRIC, reply(), Forward(EDGE), Some(OTHER_FABRIC)),
         case("crossing replies break the path", vec![floods(1.0, FABRIC, B), replies(0.5, FABRIC)], OTHER_FABRIC, reply(), Forward(FABRIC), None),
         case("a reply does not mend a fresh break", vec![floods(0.0, EDGE, B), broke(1.0)], FABRIC, reply(), Forward(EDGE), None),
-        // Rules 3 and 4: forwarding and expiry.
+        // Forwarding and expiry.
         case("unicast follows the table", vec![replies(20.0, FABRIC)], EDGE, numbered(A, B, 0), Forward(FABRIC), Some(FABRIC)),
         case("a jumbo frame too", vec![replies(1.0, FABRIC)], EDGE, ethernet(A, B, TEST_TYPE, &[7; 3000]), Forward(FABRIC), Some(FABRIC)),
         case("unicast renews the path", vec![replies(40.0, FABRIC), to_a(20.0)], EDGE, numbered(A, B, 0), Forward(FABRIC), Some(FABRIC)),

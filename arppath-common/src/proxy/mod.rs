@@ -1,4 +1,4 @@
-//! Rule 8: an edge switch answers ARP Requests and Neighbour Solicitations from what it has overheard.
+//! An edge switch answers ARP Requests and Neighbour Solicitations from what it has overheard.
 //!
 //! With the proxy off, a switch still notes its own hosts' addresses, so that people can name them.
 
