@@ -316,7 +316,8 @@ impl Link {
         self.neighbor =
             Some(Neighbor { id, port, number, name, device_id, heard_at: now, nonce, counters });
         (self.status, self.expects_switch, self.hello_at) = (Status::Fabric, true, now);
-        self.listen_until = now;
+        // A quiet edge port gets here in one step, if the neighbour has heard its last Hello.
+        (self.listen_until, self.next_round) = (now, self.next_round.min(now + self.interval));
         self.alive(now);
         Ok(())
     }
@@ -497,5 +498,36 @@ impl Link {
             Instant::from_nanos((now.nanos() / interval + 1) * interval)
         };
         self.pace = (self.pace * 2).min(self.interval);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quiet_port_takes_up_the_full_pace_with_a_neighbour() {
+        let (interval, mut now) = (Duration::from_millis(100), Instant::from_nanos(1));
+        let mut link = Link::new(MacAddr::default(), Role::Auto, interval, 1);
+        link.set_carrier(true, now);
+        while link.status != Status::Edge {
+            now = link.next_round;
+            link.tick(Instant::default(), now);
+        }
+        assert!(link.next_round > now + interval);
+
+        let envelope = Envelope { sender: SwitchId(2), port: PortId::FIRST, nonce: 2, counter: 1 };
+        let hello = Hello {
+            ack: link.nonce(),
+            clock: 0,
+            sent_at: now,
+            echo: Instant::default(),
+            device_id: 2,
+            name: String::new(),
+            claims: Vec::new(),
+            extras: None,
+        };
+        link.on_hello(&envelope, hello, now).unwrap();
+        assert!(link.status == Status::Fabric && link.next_round <= now + interval);
     }
 }
