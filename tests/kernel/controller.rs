@@ -151,6 +151,11 @@ fn bad_requests_and_other_sites_are_refused() {
     drop(controller);
     fs::write("/run/token", "\u{feff}0123456789abcdef\r\n").unwrap();
     let controller = Controller::start(&fabric, "--listen 0.0.0.0:0 --token-file /run/token");
+    let answer = controller.exchange("GET /p4fw/rules", "Host: lab.test", "");
+    assert!(
+        answer.contains("www-authenticate: Bearer") && answer.contains("{\"error\":"),
+        "{answer}"
+    );
     for (token, status) in [("0123456789abcdef", 200), ("0123456789abcdeg", 401), ("", 401)] {
         assert_eq!(
             controller

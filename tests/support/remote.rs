@@ -97,6 +97,13 @@ impl Controller {
     }
 
     pub(crate) fn call_with(&self, request: &str, headers: &str, body: &str) -> (u16, Value) {
+        let answer = self.exchange(request, headers, body);
+        let body = answer.split_once("\r\n\r\n").unwrap().1;
+        (answer[9..12].parse().unwrap(), serde_json::from_str(body).unwrap_or(body.into()))
+    }
+
+    /// The whole answer, with its head.
+    pub(crate) fn exchange(&self, request: &str, headers: &str, body: &str) -> String {
         let (mut stream, mut answer) = (TcpStream::connect(&self.address).unwrap(), String::new());
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         let head = format!(
@@ -105,7 +112,6 @@ impl Controller {
         );
         stream.write_all((head.replace('\n', "\r\n") + body).as_bytes()).unwrap();
         stream.read_to_string(&mut answer).unwrap();
-        let body = answer.split_once("\r\n\r\n").unwrap().1;
-        (answer[9..12].parse().unwrap(), serde_json::from_str(body).unwrap_or(body.into()))
+        answer
     }
 }
