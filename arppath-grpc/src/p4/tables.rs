@@ -18,12 +18,7 @@ fn schema(rules: &Rules, id: u32) -> Result<&'static TableSchema> {
 /// The key of one entry, or none for the default entry.
 fn key(schema: &TableSchema, entry: &p4::TableEntry) -> Result<Option<Key>> {
     if entry.is_default_action {
-        let is_bare = entry.r#match.is_empty() && entry.priority == 0;
-        return if is_bare {
-            Ok(None)
-        } else {
-            Err(invalid!("a default entry has no match and no priority"))
-        };
+        return check_default(entry).map(|()| None);
     } else if schema.is_exact() {
         let is_whole = entry.r#match.len() == schema.fields.len() && entry.priority == 0;
         let key = Key { priority: TableSchema::EXACT_PRIORITY, ..codec::key(schema, entry)? };
@@ -38,6 +33,13 @@ fn key(schema: &TableSchema, entry: &p4::TableEntry) -> Result<Option<Key>> {
     codec::key(schema, entry).map(Some)
 }
 
+fn check_default(entry: &p4::TableEntry) -> Result {
+    if entry.is_default_action && (!entry.r#match.is_empty() || entry.priority != 0) {
+        return Err(invalid!("a default entry has no match and no priority"));
+    }
+    Ok(())
+}
+
 pub(super) fn check_plain(entry: &p4::TableEntry) -> Result {
     if entry.idle_timeout_ns != 0 || entry.time_since_last_hit.is_some() {
         return Err(invalid!("no table has idle timeouts"));
@@ -46,10 +48,8 @@ pub(super) fn check_plain(entry: &p4::TableEntry) -> Result {
 }
 
 pub(super) fn check_filter(filter: &p4::TableEntry) -> Result {
+    check_default(filter)?;
     match filter.action.as_ref().and_then(|it| it.r#type.as_ref()) {
-        _ if filter.is_default_action && (!filter.r#match.is_empty() || filter.priority != 0) => {
-            Err(invalid!("a default entry has no match and no priority"))
-        }
         Some(table_action::Type::Action(_)) | None => check_plain(filter),
         Some(_) => {
             Err(Status::unimplemented("a read cannot select by member, group or action set"))
