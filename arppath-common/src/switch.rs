@@ -65,7 +65,9 @@ pub struct Switch {
     pub counter: Word,
     /// A bit for each [`Mark`] that some port sends, above one that lets unicast be flooded.
     unicast_floods: Word,
-    _spare: [Word; 2],
+    /// When the first agent took these tables, or 0 if that is unknown.
+    pub born: Word,
+    _spare: Word,
     /// The likely port for each `ifindex % PORT_HINTS`, a byte each. So small, they share a page
     /// with the fields above and the first ports.
     port_hints: [Word; PORT_HINTS / 8],

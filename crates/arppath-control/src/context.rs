@@ -26,8 +26,6 @@ pub(crate) struct Context<D> {
     pub(crate) now: Instant,
     /// When the agent was next due, as of its last turn.
     pub(crate) due: Option<Instant>,
-    /// When the tables were new, unless an earlier agent has used them.
-    pub(crate) born: Option<Instant>,
     /// The delay in the fabric's queues that the timers allow for.
     pub(crate) lag: Duration,
     pub(crate) random: fastrand::Rng,
@@ -38,8 +36,9 @@ impl<D: Datapath> Context<D> {
     /// Takes over the identity of any earlier agent on these tables.
     pub(crate) fn new(datapath: D, config: Config, now: Instant) -> Self {
         let (switch, mut random) = (datapath.switch(), fastrand::Rng::with_seed(config.seed));
-        let born = (switch.id.get() == 0).then_some(now);
-        if born.is_some() {
+        let is_first = switch.id.get() == 0;
+        if is_first {
+            switch.born.set(now.nanos());
             switch.id.set(random.u64(1..));
         }
         switch.device_id.set(config.device_id);
@@ -49,8 +48,7 @@ impl<D: Datapath> Context<D> {
             config,
             id,
             now,
-            due: born,
-            born,
+            due: is_first.then_some(now),
             lag: Duration::ZERO,
             random,
             actions: VecDeque::new(),

@@ -12,9 +12,9 @@ use crate::message::News;
 /// Shorter delays are well within the usual timers.
 const NOTABLE: Duration = Duration::from_millis(60);
 /// The longest delay that is allowed for.
-const LONGEST: Duration = Duration::from_secs(10);
-/// A report holds for this long, and twice its own delay.
-const VALIDITY: Duration = Duration::from_secs(1);
+pub(crate) const LONGEST: Duration = Duration::from_secs(10);
+/// A report holds for this long. It is renewed half way.
+const VALIDITY: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default)]
 pub(crate) struct Lag {
@@ -28,7 +28,7 @@ pub(crate) struct Lag {
 impl Lag {
     /// Lets the timers that an earlier agent may have lengthened stand for a while.
     pub(crate) fn new(now: Instant) -> Self {
-        Self { until: Some(now + 2 * VALIDITY), ..Self::default() }
+        Self { until: Some(now + VALIDITY), ..Self::default() }
     }
 
     /// Tells every switch of a link's delay, unless they already allow for it.
@@ -53,13 +53,13 @@ impl Lag {
     pub(crate) fn allow(&mut self, cx: &mut Context<impl Datapath>, lag: Duration) {
         let (lag, now) = (lag.min(LONGEST), cx.now);
         if lag < cx.lag {
-            if self.time_left(now) >= VALIDITY {
+            if self.time_left(now) >= VALIDITY * 3 / 4 {
                 return;
             }
             (self.recent, self.recent_until) =
                 (self.recent.max(cx.lag), now + 2 * cx.switch().lock_time());
         }
-        (cx.lag, self.until) = (lag, (!lag.is_zero()).then(|| now + VALIDITY + 2 * lag));
+        (cx.lag, self.until) = (lag, (!lag.is_zero()).then(|| now + VALIDITY));
         cx.switch().allow_for_lag(lag, self.recent);
     }
 
@@ -74,14 +74,5 @@ impl Lag {
             self.recent = Duration::ZERO;
             cx.switch().allow_for_lag(cx.lag, Duration::ZERO);
         }
-    }
-}
-
-/// A switch that has restarted has forgotten what it passed on, and would pass it on again. So it
-/// stays closed until it is older than any frame in the queues.
-pub(crate) fn outwait(cx: &mut Context<impl Datapath>, links: &mut Links, lag: Duration) {
-    let until = cx.born.map(|born| born + lag.min(LONGEST) + cx.config.hello_interval);
-    if let Some(until) = until.filter(|&until| lag >= NOTABLE && cx.now < until) {
-        links.quarantine(cx, until);
     }
 }

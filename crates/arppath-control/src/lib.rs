@@ -36,6 +36,7 @@ mod reader;
 mod refresh;
 mod repair;
 mod reservations;
+mod restart;
 mod seen;
 mod silent;
 mod stats;

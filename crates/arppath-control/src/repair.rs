@@ -162,6 +162,10 @@ impl Repair {
                 self.answer(Verb::Announce, key);
                 return false;
             }
+            if cx.break_route(key, |entry| may_be_newer(cx, entry)) {
+                self.request(cx, vec![key]);
+                return false;
+            }
             cx.update(key, |entry| Ok(entry.succeeded_by(route))).is_ok()
         });
         keys
@@ -287,6 +291,16 @@ impl Repair {
     }
 }
 
+/// Whether the data plane set a route while a message waited for this agent for about a guard. The
+/// sender may since have learned its own route from this switch.
+fn may_be_newer(cx: &Context<impl Datapath>, entry: Entry) -> bool {
+    let overslept = cx.overslept();
+    overslept >= cx.switch().lock_time() / 16
+        && entry.age() <= overslept
+        && entry.route.cause() != Cause::Announce
+        && !entry.route.is_local()
+}
+
 fn has_failed(entry: Entry) -> bool {
     entry.is_broken() && !entry.route.is_silent()
 }
@@ -351,6 +365,19 @@ mod tests {
             wait(&mut cx, ms(pause));
             repair.on_list(&mut cx, &mut links, id(1), Verb::Request, &[key(1), key(2)], |_| false);
             assert_eq!(repair.flush(&mut cx, &mut links), vec![list(Verb::Announce, 1); answers]);
+        }
+    }
+
+    #[test]
+    fn an_announce_that_waited_for_the_agent_yields_to_a_route_set_meanwhile() {
+        for (overslept, news) in [(ms(1), vec![]), (ms(200), vec![list(Verb::Request, 1)])] {
+            let ((mut cx, mut links), mut repair) = (switch(), Repair::default());
+            cx.due = Some(cx.now);
+            wait(&mut cx, overslept);
+            place(&cx, 1, FABRIC);
+            let onward = repair.on_announce(&mut cx, &mut links, FABRIC, id(1), vec![key(1)]);
+            assert_eq!(onward.is_empty(), !news.is_empty());
+            assert_eq!(repair.flush(&mut cx, &mut links), news);
         }
     }
 

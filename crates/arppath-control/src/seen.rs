@@ -26,6 +26,12 @@ impl Seen {
         Self { inherited, seen: HashSet::new(), seen_order: VecDeque::new() }
     }
 
+    /// The switch that had these cables before may have had any message up to `stamp`.
+    pub(crate) fn inherit(&mut self, switch: &Switch, stamp: u64, now: Instant) {
+        note_stamp(switch, stamp);
+        self.inherited = Self::new(switch, now).inherited;
+    }
+
     pub(crate) fn is_inherited(&self, id: MessageId, now: Instant) -> bool {
         self.inherited.is_some_and(|(stamp, until)| now < until && !is_later(id.stamp, stamp))
     }
@@ -54,9 +60,13 @@ impl Seen {
 
 /// The next agent will not know what this one has seen, so it must ignore all up to here.
 pub(crate) fn note_for_next_agent(switch: &Switch, id: MessageId) {
+    note_stamp(switch, id.stamp);
+}
+
+fn note_stamp(switch: &Switch, stamp: u64) {
     let latest = &switch.relayed;
-    if latest.get() == 0 || is_later(id.stamp, latest.get()) {
-        latest.set(id.stamp);
+    if latest.get() == 0 || is_later(stamp, latest.get()) {
+        latest.set(stamp);
     }
 }
 

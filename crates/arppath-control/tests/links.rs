@@ -10,6 +10,8 @@ use arppath_control::Status;
 
 use crate::rig::{Rig, data, mac, port, words};
 
+const HAS_LOST: u8 = 4;
+
 const fn millis(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
@@ -29,13 +31,13 @@ fn bounce(rig: &mut Rig, number: u8) {
 }
 
 #[test]
-fn a_switch_that_restarted_outwaits_the_queues() {
-    const HAS_LOST: u8 = 4;
+fn a_switch_that_restarted_outwaits_the_old_sessions_and_the_queues() {
     for (flags, lag, age, closes) in [
-        (HAS_LOST, 500, 0, true),
+        (HAS_LOST, 500, 600, true),
         (0, 500, 0, false),
-        (HAS_LOST, 0, 0, false),
-        (HAS_LOST, 500, 600, false),
+        (HAS_LOST, 0, 0, true),
+        (HAS_LOST, 0, 200, false),
+        (HAS_LOST, 500, 700, false),
     ] {
         let mut rig = Rig::new();
         rig.wait(millis(100 + age));
@@ -47,6 +49,64 @@ fn a_switch_that_restarted_outwaits_the_queues() {
         let statuses = [1, 3].map(|number| rig.control.status(port(number)).unwrap());
         assert_eq!(statuses, [Status::Edge, Status::Fabric]);
     }
+}
+
+#[test]
+fn a_recorded_hello_closes_only_its_own_port() {
+    let mut rig = Rig::new();
+    // With no Hello of ours at hand, it acknowledges none.
+    rig.greet_with(port(2), &extras(HAS_LOST, millis(5000)));
+    assert_eq!(rig.control.status(port(2)), Some(Status::Listening));
+    assert_eq!(rig.arrive(port(1), flood(1)), Verdict::Flood);
+}
+
+#[test]
+fn a_switch_that_restarted_passes_on_nothing_older_than_itself() {
+    let mut rig = Rig::new();
+    rig.wait(millis(100));
+    rig.clock = 50;
+    rig.greet_with(port(3), &extras(HAS_LOST, Duration::ZERO));
+    rig.wait(millis(300));
+    [3, 4].into_iter().for_each(|number| rig.greet(port(number)));
+    for (stamp, copies) in [(50, 0), (51, 1)] {
+        rig.relay(port(3), kind::CLAIM, stamp, &words(&[mac(9).bits()]));
+        assert_eq!(rig.sent_of(kind::CLAIM).count(), copies);
+    }
+}
+
+#[test]
+fn a_port_that_had_hosts_pairs_only_when_what_it_sent_them_has_arrived() {
+    let mut rig = Rig::new();
+    rig.wait(millis(1250));
+    for (pause, status) in [(0, Status::Listening), (20, Status::Listening), (2, Status::Fabric)] {
+        rig.wait(millis(pause));
+        let hello = rig.sent_of(kind::HELLO).filter(|sent| sent.0 == port(1)).last().unwrap();
+        assert_eq!(hello.1[44..52] != [0; 8], status == Status::Fabric, "its acknowledgement");
+        rig.greet(port(1));
+        assert_eq!(rig.control.status(port(1)), Some(status));
+    }
+    rig.sent.clear();
+    rig.wait(millis(100));
+    assert!(rig.sent_of(kind::HELLO).any(|sent| sent.0 == port(1)), "it keeps the full pace");
+}
+
+#[test]
+fn a_switch_on_an_edge_port_makes_every_deaf_port_greet() {
+    let mut rig = Rig::new();
+    rig.greet(port(1));
+    assert!(rig.sent_of(kind::HELLO).any(|sent| sent.0 == port(2)));
+    assert_eq!(rig.sent_of(kind::FIND).count(), 2);
+}
+
+#[test]
+fn a_long_lag_gives_way_to_a_shorter_one() {
+    let mut rig = Rig::new();
+    for (stamp, lag) in [(1, 3000), (2, 100), (3, 100), (4, 100)] {
+        rig.relay(port(3), kind::LAG, stamp, &words(&[millis(lag).as_nanos() as u64]));
+        rig.wait(millis(1000));
+    }
+    let hello = &rig.sent_of(kind::HELLO).last().unwrap().1;
+    assert!(hello.ends_with(&words(&[millis(100).as_nanos() as u64])));
 }
 
 #[test]

@@ -5,10 +5,10 @@ use std::mem;
 use arppath_common::{Datapath, DropReason, PortId, PortState};
 
 use super::Control;
-use crate::message::{Extras, Hello, Message, News, Relayed, Verb};
+use crate::message::{Hello, Message, News, Relayed, Verb};
 use crate::seen::note_for_next_agent;
 use crate::wire::{self, Envelope};
-use crate::{Status, lag, links, probe, reservations};
+use crate::{Status, links, probe, reservations, restart};
 
 impl<D: Datapath> Control<D> {
     pub(super) fn on_control_frame(
@@ -57,8 +57,8 @@ impl<D: Datapath> Control<D> {
             (hello.clock, hello.extras, mem::take(&mut hello.reservations));
         let knew_marks = self.links.get(port).is_some_and(|link| link.marks.are_known);
         let is_new = self.links.neighbor(port).is_none();
-        if let Some(Extras { lag, has_lost: true, .. }) = extras {
-            lag::outwait(&mut self.cx, &mut self.links, lag);
+        if self.links.get(port).is_some_and(|link| link.nonce() == hello.ack) {
+            restart::on_hello(&mut self.cx, &mut self.links, &mut self.seen, &hello);
         }
         if !links::on_hello(&mut self.cx, &mut self.links, port, envelope, hello)? {
             return Ok(());

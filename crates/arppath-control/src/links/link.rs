@@ -22,6 +22,8 @@ const FIRST_RETRY: Duration = Duration::from_millis(3);
 const QUIET_INTERVAL: Duration = Duration::from_millis(1250);
 /// How long a switch gets to answer a challenge.
 pub(crate) const CHALLENGE_TIME: Duration = Duration::from_millis(10);
+/// A frame falls behind later ones on a link by less than this.
+const REORDERING: Duration = Duration::from_millis(21);
 /// Data for this long, with no Hello, makes a silent port an edge. Less may be an old queue draining.
 const SILENT_PATIENCE: Duration = Duration::from_secs(2);
 /// The first byte of a Call's source: a local address, outside those of tenants.
@@ -120,8 +122,9 @@ impl Link {
         self.nonce
     }
 
-    pub(crate) fn ack(&self) -> u64 {
-        self.heard
+    /// A port that must stay closed keeps the other end closed too.
+    pub(crate) fn ack(&self, now: Instant) -> u64 {
+        if now < self.closed_until { 0 } else { self.heard }
     }
 
     /// The destination and source for `message`.
@@ -219,6 +222,10 @@ impl Link {
     }
 
     fn listen(&mut self, now: Instant, at_least: Duration) {
+        if self.status == Status::Edge {
+            // A switch must not take what was sent to hosts for a neighbour's frames.
+            self.closed_until = self.closed_until.max(now + REORDERING);
+        }
         if self.status != Status::Listening {
             (self.status, self.pace, self.next_round) = (Status::Listening, FIRST_RETRY, now);
             self.company.end_trial();
@@ -271,15 +278,10 @@ impl Link {
             }
         }
 
-        if now < self.closed_until {
-            self.heard = 0;
-            self.sight(now);
-            return Ok(());
-        }
         self.due.hello |= self.heard != envelope.nonce;
         self.heard = envelope.nonce;
         self.gauge.on_hello(&hello, hello.ack == self.nonce, now);
-        if hello.ack != self.nonce {
+        if hello.ack != self.nonce || self.status == Status::Edge || now < self.closed_until {
             self.sight(now);
             if hello.extras.is_some() {
                 self.await_quiet_port(now);
@@ -300,8 +302,6 @@ impl Link {
         if now >= self.listen_until {
             self.status = Status::Fabric;
         }
-        // A quiet edge port gets here in one step, if the neighbour has heard its last Hello.
-        self.next_round = self.next_round.min(now + self.interval);
         self.pulse.beat(self.interval, now);
         Ok(())
     }
@@ -365,6 +365,10 @@ impl Link {
             self.sight(now);
         }
         Ok(())
+    }
+
+    pub(crate) fn has_sighted(&self) -> bool {
+        self.sighted
     }
 
     pub(crate) fn may_hide_switch(&self) -> bool {
@@ -491,7 +495,8 @@ impl Link {
                 _ => self.company.is_overdue(),
             };
         self.next_round = if self.status == Status::Listening {
-            now + self.pace.min(self.interval)
+            let next = now + self.pace.min(self.interval);
+            if now < self.closed_until { next.min(self.closed_until) } else { next }
         } else {
             let is_quiet =
                 now >= self.alert_until && self.status == Status::Edge && !self.is_shared();
@@ -501,39 +506,5 @@ impl Link {
             Instant::from_nanos((now.nanos() / interval + 1) * interval)
         };
         self.pace = (self.pace * 2).min(self.interval);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use arppath_common::PortId;
-
-    use super::*;
-    use crate::SwitchId;
-
-    #[test]
-    fn a_quiet_port_takes_up_the_full_pace_with_a_neighbour() {
-        let (interval, mut now) = (Duration::from_millis(100), Instant::from_nanos(1));
-        let mut link = Link::new(MacAddr::default(), Role::Auto, interval, 1);
-        link.set_carrier(true, now);
-        while link.status != Status::Edge {
-            now = link.next_round;
-            link.tick(Instant::default(), now);
-        }
-        assert!(link.next_round > now + interval);
-
-        let envelope = Envelope { sender: SwitchId(2), port: PortId::FIRST, nonce: 2, counter: 1 };
-        let hello = Hello {
-            ack: link.nonce(),
-            clock: 0,
-            sent_at: now,
-            echo: Instant::default(),
-            device_id: 2,
-            name: String::new(),
-            reservations: Vec::new(),
-            extras: None,
-        };
-        link.on_hello(&envelope, hello, Duration::ZERO, now).unwrap();
-        assert!(link.status == Status::Fabric && link.next_round <= now + interval);
     }
 }

@@ -14,4 +14,5 @@ pub(crate) use self::company::trial_time;
 pub(crate) use self::hello::{look_for_host, on_hello};
 pub(crate) use self::link::{CHALLENGE_TIME, Link};
 pub use self::neighbor::Neighbor;
+pub(crate) use self::pulse::TRIES;
 pub(crate) use self::table::{Change, Links};

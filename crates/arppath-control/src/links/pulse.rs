@@ -6,7 +6,7 @@ use std::time::Duration;
 use arppath_common::Instant;
 
 /// A link fails after this many unanswered Echoes, and a port decides after this many Hellos.
-pub(super) const TRIES: u32 = 3;
+pub(crate) const TRIES: u32 = 3;
 /// For how long data frames stand in for Hellos, which a full queue may drop.
 const DATA_VOUCHES: Duration = Duration::from_secs(10);
 

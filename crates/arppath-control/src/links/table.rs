@@ -9,7 +9,9 @@ use super::company::Probes;
 use super::link::Link;
 use super::neighbor::Neighbor;
 use crate::context::Context;
-use crate::message::{Echo, Extras, Hello, Message, MessageId, News, Purpose, Relayed, is_later};
+use crate::message::{
+    Echo, Extras, Hello, Message, MessageId, News, Purpose, Relayed, Verb, is_later,
+};
 use crate::seen::note_for_next_agent;
 use crate::wire::{self, Envelope};
 use crate::{Action, PortConfig, Role, Status};
@@ -168,6 +170,7 @@ impl Links {
         link.save(cx.switch().port(port));
         cx.switch().note_change();
         let (status, due) = (link.status, mem::take(&mut link.due));
+        let has_found_switch = was == Status::Edge && link.has_sighted();
 
         if due.hello {
             self.greet(cx, port);
@@ -181,6 +184,11 @@ impl Links {
             let has_closed = (was, status) == (Status::Edge, Status::Standby);
             let probe = self.originate(cx, News::Probe { port, has_closed });
             self.send(cx, port, &Message::Relayed(probe));
+        }
+        if has_found_switch {
+            // It may be on other edge ports too, with a cable that works only toward it.
+            self.flood(cx, News::List(Verb::Find, Vec::new()));
+            self.greet_deaf_ports(cx);
         }
         if state.forwards() && state != status.port_state() {
             if let Some((neighbor, nonce)) = session {
@@ -215,7 +223,7 @@ impl Links {
             if has_reservations { switch.reservations().words().into() } else { Vec::new() };
         while reservations.pop_if(|word| *word == 0).is_some() {}
         let hello = Hello {
-            ack: link.ack(),
+            ack: link.ack(now),
             clock: self.clock,
             sent_at: now,
             echo: link.gauge.echo(now),

@@ -37,6 +37,8 @@ pub(crate) struct Rig {
     pub(crate) drops: Vec<DropReason>,
     /// Whether the neighbours' data planes answer Echoes.
     pub(crate) reflects: bool,
+    /// The latest stamp that they have seen.
+    pub(crate) clock: u64,
     counter: u64,
 }
 
@@ -59,8 +61,15 @@ impl Rig {
         };
         let now = Instant::default() + Duration::from_secs(1000);
         let control = Control::new(memory, config, now);
-        let mut rig =
-            Self { control, now, sent: Vec::new(), drops: Vec::new(), reflects: true, counter: 0 };
+        let mut rig = Self {
+            control,
+            now,
+            sent: Vec::new(),
+            drops: Vec::new(),
+            reflects: true,
+            clock: 0,
+            counter: 0,
+        };
         for number in 1..=4 {
             rig.control.datapath().switch().bind(port(number), number.into());
             rig.control.add_port(
@@ -90,7 +99,7 @@ impl Rig {
             .iter()
             .rfind(|(port, frame)| *port == on && frame.get(KIND_AT) == Some(&kind::HELLO));
         let ack = hello.and_then(|(_, frame)| frame.get(NONCE_AT..NONCE_AT + 8)).unwrap_or(&[0; 8]);
-        let body = [ack, &words(&[0, 0, 0, 2]), &[0, 0], extras].concat();
+        let body = [ack, &words(&[self.clock, 0, 0, 2]), &[0, 0], extras].concat();
         let frame = self.control_frame(on, kind::HELLO, &body);
         self.arrive(on, frame);
     }
