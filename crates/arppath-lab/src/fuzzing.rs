@@ -26,3 +26,19 @@ pub fn plan(labs: &Path, file: &[u8]) -> bool {
     assert_eq!(format!("{:?}", Lab::open(labs, "lab").unwrap()), format!("{lab:?}"));
     true
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_plan_that_names_what_is_not_the_labs_own_is_refused() {
+        let seed = fs::read_to_string("../../tests/fuzz/seeds/stored/lab").unwrap();
+        let (labs, sound) = (tempfile::tempdir().unwrap(), &seed["lab\n".len()..]);
+        assert!(plan(labs.path(), sound.as_bytes()));
+        for (name, other) in [("lab", "other"), ("s1", "../s1"), ("h1", "h/1")] {
+            let file = sound.replace(&format!("{name:?}"), &format!("{other:?}"));
+            assert!(!plan(labs.path(), file.as_bytes()), "{other}");
+        }
+    }
+}

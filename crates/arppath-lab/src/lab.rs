@@ -100,7 +100,7 @@ impl Lab {
         }
         let (folder, path) = (labs.join(name), labs.join(name).join(PLAN_FILE));
         // With no plan, the lab never got as far as making anything.
-        let plan = if path.exists() { Plan::read(&path)? } else { Plan::default() };
+        let plan = if path.exists() { Plan::read(&path, name)? } else { Plan::default() };
         Ok(Self { folder, plan })
     }
 

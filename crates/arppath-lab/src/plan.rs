@@ -134,7 +134,8 @@ impl Plan {
         }
     }
 
-    pub(crate) fn read(path: &Path) -> Result<Self> {
+    /// Its names say which files and namespaces are the lab's, so they must be the lab's own.
+    pub(crate) fn read(path: &Path, lab: &str) -> Result<Self> {
         let bytes = fs::read(path).context(path.display())?;
         let value: serde_json::Value = serde_json::from_slice(&bytes).context(path.display())?;
         if value["version"] != VERSION {
@@ -144,7 +145,19 @@ impl Plan {
                 value["version"]
             )));
         }
-        serde_json::from_value(value).context(path.display())
+        let plan: Self = serde_json::from_value(value).context(path.display())?;
+        if plan.name != lab {
+            return Err(Error(format!(
+                "{} is the plan of {:?}, and not of {lab}",
+                path.display(),
+                plan.name
+            )));
+        }
+        let switches = plan.switches.iter().map(|it| &it.name);
+        for name in switches.chain(plan.hosts.iter().map(|it| &it.name)) {
+            arppath_topology::check_name(name).context(path.display())?;
+        }
+        Ok(plan)
     }
 
     pub(crate) fn write(&self, path: &Path) -> Result<()> {
