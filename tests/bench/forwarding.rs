@@ -31,7 +31,7 @@ pub(crate) fn arppath_on(hook: Hook, flags: &str) -> Switching {
     build_on(ARPPATH.as_ref(), hook, flags)
 }
 
-fn build_on(program: &Path, hook: Hook, flags: &str) -> Switching {
+pub(crate) fn build_on(program: &Path, hook: Hook, flags: &str) -> Switching {
     Switching::Arppath {
         program: program.into(),
         xdp: hook == Hook::Xdp,

@@ -6,13 +6,15 @@ use std::time::{Duration, Instant};
 use std::{hint, thread};
 
 use arppath_lab::{Delivery, Plug};
+use arppath_topology::Topology;
 use nix::sys::signal::Signal;
 
+use crate::forwarding::build_on;
 use crate::options::Options;
 use crate::samples::Samples;
 use crate::support::faults::ring_with_wires;
 use crate::support::frames::{arp_request, mac, numbered};
-use crate::support::{Background, Fabric, Hook, eventually, tcp_pair, transfer};
+use crate::support::{ARPPATH, Background, Fabric, Hook, eventually, tcp_pair, transfer};
 
 const RSTP: &str = "Open vSwitch RSTP";
 const HOOKS: [Hook; 2] = [Hook::Tc, Hook::Xdp];
@@ -75,12 +77,14 @@ pub(crate) fn run(options: &Options) {
 }
 
 fn cuts(options: &Options, results: &mut Results) {
-    let ours = HOOKS.map(|hook| {
-        (
-            format!("arppath {hook}"),
-            Fabric::named(&hook.to_string(), &format!("ring:8 --hook {hook}")),
-        )
-    });
+    let builds = [("arppath", ARPPATH.as_ref())]
+        .into_iter()
+        .chain(options.against.as_deref().map(|it| ("other", it)));
+    let ring = |(name, program), hook| {
+        let (ring, switching) = (Topology::load("ring:8").unwrap(), build_on(program, hook, ""));
+        (format!("{name} {hook}"), Fabric::custom(&format!("{name}-{hook}"), &ring, &switching))
+    };
+    let ours: Vec<_> = builds.flat_map(|build| HOOKS.map(|hook| ring(build, hook))).collect();
     let peer = (RSTP.to_owned(), Fabric::named("ovs", "ring:8 --switch ovs"));
     for round in 0..u64::from(options.rounds) {
         eprintln!("cuts, round {} of {}", round + 1, options.rounds);
@@ -92,7 +96,7 @@ fn cuts(options: &Options, results: &mut Results) {
                 fabric.lab.set_link(&cable, false).unwrap();
                 cable
             };
-            for turn in 2 * round..2 * round + 2 {
+            for turn in 0..8 {
                 let cut = results.measure("Link cut", name, fabric, |path| choose(path, turn));
                 fabric.lab.set_link(&cut, true).unwrap();
                 settle(fabric);
