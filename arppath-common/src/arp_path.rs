@@ -63,6 +63,9 @@ impl<'a, D: Datapath> ArpPath<'a, D> {
             self.confirm(source, None)?;
         }
         let verdict = self.forward(destination);
+        if self.is_returning(source, verdict) {
+            return Ok(DropReason::SamePort.into());
+        }
         if kind == Kind::Reply && !self.is_from_host() {
             self.confirm(source, verdict.egress())?;
         }
@@ -71,7 +74,11 @@ impl<'a, D: Datapath> ArpPath<'a, D> {
 
     /// The first copy of a flood locks its source to this port. Later ones lose the race.
     pub fn lock(&self, source: Key, fingerprint: u16) -> Result<(), Refusal> {
-        self.learn(source, fingerprint, false)
+        let locked = self.learn(source, fingerprint, false);
+        if locked.is_err() {
+            self.datapath.switch().port(self.ingress).note_loser(source);
+        }
+        locked
     }
 
     /// Makes the route to the source last, for a reply that leaves on `egress` or a host's own frame.
@@ -99,6 +106,18 @@ impl<'a, D: Datapath> ArpPath<'a, D> {
                 None if !entry.is_broken() => Verdict::Punt(Punt::Unknown),
                 _ => Verdict::Punt(Punt::Broken),
             }
+        })
+    }
+
+    /// A stale route can lead a frame back to the ordinary switch that it came from. Another port there
+    /// has had it already.
+    pub(crate) fn is_returning(&self, source: Key, verdict: Verdict) -> bool {
+        let came_from = |port| {
+            let entry = Table::new(self.datapath, self.now).get(source);
+            entry.port() == Some(port) && entry.ticks < entry.timers.lately()
+        };
+        verdict.egress().is_some_and(|egress| {
+            self.datapath.switch().port(egress).has_company() && came_from(egress)
         })
     }
 

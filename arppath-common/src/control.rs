@@ -2,7 +2,7 @@
 
 use crate::{Frame, MacAddr};
 
-/// IEEE 802 Local Experimental EtherType 1. With any other destination than the two below, it is
+/// IEEE 802 Local Experimental EtherType 1. With any other destination than those below, it is
 /// ordinary data.
 pub const ETHERTYPE: u16 = 0x88b5;
 
@@ -11,6 +11,10 @@ pub const NEAREST_SWITCH: MacAddr = MacAddr::new([0x01, 0x80, 0xc2, 0x00, 0x00, 
 
 /// A local multicast address (`ARP-P` in ASCII), which ordinary switches forward.
 pub const ALL_SWITCHES: MacAddr = MacAddr::new([0x03, 0x41, 0x52, 0x50, 0x2d, 0x50]);
+
+/// The first of 256 local addresses, from which a port sends an Echo to itself. A cable passes that,
+/// and a switch that learns does not.
+pub const FIRST_SELF: MacAddr = MacAddr::new([0x02, 0x41, 0x52, 0x50, 0x2d, 0x00]);
 
 /// The version of the wire format.
 pub const VERSION: u8 = 1;
@@ -74,5 +78,6 @@ pub const MAX_LEN: usize = 1514;
 
 /// Whether a frame is for the switches, and not for hosts.
 pub fn is_control(frame: &impl Frame, dst: MacAddr) -> bool {
-    dst == ALL_SWITCHES || (dst == NEAREST_SWITCH && frame.u16_at(12) == Some(ETHERTYPE))
+    let is_link_local = dst == NEAREST_SWITCH || dst.bits() & !0xff == FIRST_SELF.bits();
+    dst == ALL_SWITCHES || (is_link_local && frame.u16_at(12) == Some(ETHERTYPE))
 }

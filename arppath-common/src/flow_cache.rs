@@ -127,6 +127,7 @@ impl CachedFlow {
             !it.dst.is_group() && rules::ignore_unicast(switch, [it.dst, it.src], now)
         };
         egress != ingress
+            && !switch.port(egress).has_company()
             && !matches!(ethertype, ARP | APT)
             && !is_tag(ethertype)
             && !switch.is_capturing()

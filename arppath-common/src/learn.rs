@@ -4,7 +4,6 @@
 //! its own route to the source leads back the way that the frame came, or leads nowhere, or is held
 //! along its whole length. `docs/protocol.md` gives the argument.
 
-use crate::verifier::forget;
 use crate::{
     Cause, Datapath, Entry, Instant, Port, PortId, Rate, Refusal, Route, Sighting, Table, Timers,
 };
@@ -31,9 +30,6 @@ impl Sighting {
                 Ok(confirm(entry, port, self.last_hop, datapath.switch().configured_timers()))
             }
         })?;
-        if forget(self.from_host.into(), source.bits()) == 0 && learned.port() == Some(port) {
-            limits.note_source(source);
-        }
         if learned.is_unclaimed() && limits.new_hosts.admit(const { Rate::new(1_000, 1_000) }, now)
         {
             datapath.notify_new_host(source);

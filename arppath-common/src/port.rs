@@ -44,6 +44,7 @@ const REACH: Bits = Bits::new(48, 2);
 const IS_ON_XDP: Bits = Bits::new(50, 1);
 const READS_MARKS: Bits = Bits::new(51, 1);
 const MARK: Bits = Bits::new(52, 2);
+const HAS_COMPANY: Bits = Bits::new(54, 1);
 
 // The parts of `Port::flood_costs`.
 const BROADCAST_COST: Bits = Bits::new(0, 31);
@@ -52,7 +53,7 @@ const STREAM_COST: Bits = Bits::new(32, 31);
 const IS_SCANNING: Bits = Bits::new(63, 1);
 
 /// The word of `Port::session` that the data plane writes.
-const NEWEST_SOURCE: usize = 7;
+const LAST_LOSER: usize = 7;
 
 /// One port's shared state. All zeros is a port that does not exist.
 #[derive(Debug, Default)]
@@ -158,6 +159,15 @@ impl Port {
         MARK.set(&self.device, sent.map_or(0, |mark| mark as u64));
     }
 
+    pub(crate) fn has_company(&self) -> bool {
+        HAS_COMPANY.of(&self.device) != 0
+    }
+
+    /// Says whether another switch's port is on an ordinary switch with this one.
+    pub fn set_company(&self, has_company: bool) {
+        HAS_COMPANY.set(&self.device, has_company.into());
+    }
+
     /// Whether a frame of `len` bytes is within the MTU, with room for a VLAN tag as Linux allows.
     /// A batch counts as one of its segments.
     pub fn fits(&self, len: usize, segment_size: impl FnOnce() -> usize) -> bool {
@@ -174,14 +184,16 @@ impl Port {
         }
     }
 
-    /// The last source that was learned here from a neighbour.
-    pub fn newest_source(&self) -> Key {
-        Key::from_bits(self.session[NEWEST_SOURCE].get())
+    /// The source of the last flood that lost its race here, if one has since the last call.
+    pub fn take_loser(&self) -> Option<Key> {
+        let loser = Key::from_bits(self.session[LAST_LOSER].get());
+        self.session[LAST_LOSER].set(0);
+        loser.mac().is_host().then_some(loser)
     }
 
-    pub(crate) fn note_source(&self, source: Key) {
-        if self.newest_source() != source {
-            self.session[NEWEST_SOURCE].set(source.bits());
+    pub(crate) fn note_loser(&self, source: Key) {
+        if self.session[LAST_LOSER].get() != source.bits() {
+            self.session[LAST_LOSER].set(source.bits());
         }
     }
 

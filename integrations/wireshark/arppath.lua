@@ -4,6 +4,7 @@
 
 local ETHERTYPE = 0x88b5
 local DESTINATIONS = { ["01:80:c2:00:00:0e"] = true, ["03:41:52:50:2d:50"] = true }
+local SELF = "02:41:52:50:2d:"
 local HEADER_LEN = 30
 local SIGNATURE_LEN = 16
 
@@ -37,9 +38,8 @@ field("name", "string", "Name")
 field("claims", "bytes", "Claims")
 field("port_number", "uint16", "Port number")
 field("link_flags", "uint8", "Link flags", base.HEX)
-field("newest", "bytes", "Newest source")
-field("mutual", "bytes", "Mutual source")
-field("mark", "uint8", "Mark on trial", base.DEC, { "Source", "Tag", [255] = "None: a Call" })
+field("loser", "bytes", "Last source that lost a race")
+field("mark", "uint8", "Mark on trial", base.DEC, { "Source", "Tag", [254] = "None: a Bounce", [255] = "None: a Call" })
 field("probe_flags", "uint8", "Probe flags", base.HEX)
 field("tenant", "uint64", "Tenant")
 field("virtual", "ether", "Virtual address")
@@ -134,9 +134,8 @@ local function dissect_body(kind, range, tree, pinfo, root)
         local extras = 42 + name:len() + 8 * words
         if range:len() >= extras + 19 then
             take = reader(range(extras), tree)
-            take("port_number", 2); take("link_flags", 1); take("newest", 8); take("mutual", 8)
+            take("port_number", 2); take("link_flags", 1); take("lag", 8); take("loser", 8)
         end
-        if range:len() >= extras + 27 then take("lag", 8) end
         return "from " .. name:string()
     elseif kind:match("^Echo") then
         take("sent_at", 8)
@@ -165,7 +164,8 @@ local destination = Field.new("eth.dst")
 
 function arppath.dissector(buffer, pinfo, root)
     -- Others use this experimental EtherType too.
-    if not DESTINATIONS[destination().range:bytes():tohex(true, ":")] then return 0 end
+    local to = destination().range:bytes():tohex(true, ":")
+    if not DESTINATIONS[to] and to:sub(1, #SELF) ~= SELF then return 0 end
     local tree = root:add(arppath, buffer())
     local is_whole, summary = pcall(dissect, buffer, tree, pinfo, root)
     if not is_whole then tree:add_proto_expert_info(malformed) end

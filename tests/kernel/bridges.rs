@@ -102,7 +102,17 @@ fn three_switches_share_a_segment(hook: Hook) {
     }
 }
 
-/// Until its host speaks, such a segment looks like a cable.
+fn a_bridge_that_passes_hellos_is_no_link(hook: Hook) {
+    let (fabric, _switches) = build(hook, "s1-b1 s2-b1 s1-s2", SEGMENTS[0]);
+    eventually("its ports are an edge and a standby, before any host speaks", || {
+        let mut states = ["s1", "s2"].map(|it| fabric.port_state(&fabric.cable(it, "b1")[0]));
+        states.sort();
+        states == ["edge", "standby"]
+    });
+    settles(&fabric, 1);
+}
+
+/// Until its host speaks, a hub looks like a cable.
 fn two_ports_share_a_segment_with_a_host(hook: Hook) {
     for (links, standing_by) in
         [("s1-b1 s2-b1", 0), ("s1-b1 s2-b1 s1-s2", 1), ("s1-s2 s1-b1 s1-b1", 1)]
@@ -152,6 +162,7 @@ on_both_hooks!(
     a_bridge_cabled_twice_to_one_switch,
     a_loop_through_two_bridges,
     three_switches_share_a_segment,
+    a_bridge_that_passes_hellos_is_no_link,
     two_ports_share_a_segment_with_a_host,
     the_fabric_role_makes_a_bridge_a_link,
 );

@@ -57,7 +57,8 @@ fn silent_failures_are_routed_around(hook: Hook) {
 fn one_cut_heals_a_thousand_destinations(hook: Hook) {
     let fabric = Fabric::up(hook, "ring:8");
     fabric.heal_many(1000);
-    assert!(fabric.repairs("announced") >= 1000);
+    // Frames that were flooded may have got there first.
+    eventually("each is announced", || fabric.repairs("announced") >= 1000);
 }
 
 fn tcp_survives_a_hundred_flaps(hook: Hook) {

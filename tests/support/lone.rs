@@ -40,7 +40,9 @@ pub(crate) fn python_tool(environment: &str, name: &str) -> Command {
     let program: PathBuf = scratch.join(format!("venv-{environment}/bin/{name}"));
     assert!(program.exists(), "{} is missing; `cargo xtask test` installs it", program.display());
     let mut command = Command::new("timeout");
-    command.arg("300").arg(program).env("ARPPATH", ARPPATH).env("PYTHONPATH", CLIENTS);
+    // So that one that hangs says where.
+    command.args(["--signal=ABRT", "300"]).env("PYTHONFAULTHANDLER", "1");
+    command.arg(program).env("ARPPATH", ARPPATH).env("PYTHONPATH", CLIENTS);
     command
         .env("PYTHONDONTWRITEBYTECODE", "1")
         .env("no_proxy", "*")

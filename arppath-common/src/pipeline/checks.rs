@@ -34,7 +34,7 @@ struct Checks<'a, F> {
 
 impl<F: Frame> Checks<'_, F> {
     fn pass(&self, ruling: Ruling) -> Check {
-        if self.is_flood && control::is_control(self.frame, self.headers.dst) {
+        if control::is_control(self.frame, self.headers.dst) {
             return Err(self.divert_control());
         }
         if self.state == PortState::Blocked {

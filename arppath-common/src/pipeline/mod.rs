@@ -87,7 +87,11 @@ impl<'a, D: Datapath> Pipeline<'a, D> {
     pub fn look_up(&self, frame: &impl Frame) -> Verdict {
         let Stages { datapath, ingress, now } = self.0;
         let paths = ArpPath::new(datapath, ingress, now);
-        let forward = |it: Headers| paths.forward(self.network(frame).key(it.dst));
+        let forward = |it: Headers| {
+            let [source, destination] = [it.src, it.dst].map(|mac| self.network(frame).key(mac));
+            let verdict = paths.forward(destination);
+            if paths.is_returning(source, verdict) { DropReason::SamePort.into() } else { verdict }
+        };
         Headers::parse(frame).map_or_else(Verdict::from, forward)
     }
 

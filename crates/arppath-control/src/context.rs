@@ -1,5 +1,6 @@
 //! What every part of the control logic works with: the tables, the time, and the actions.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::iter;
 use std::time::Duration;
@@ -26,6 +27,8 @@ pub(crate) struct Context<D> {
     pub(crate) now: Instant,
     /// When the agent was next due, as of its last turn.
     pub(crate) due: Option<Instant>,
+    /// When an agent last broke a lock, or a controller sent past one, as far as this agent can tell.
+    pub(crate) overruled_at: Cell<Instant>,
     /// The delay in the fabric's queues that the timers allow for.
     pub(crate) lag: Duration,
     pub(crate) random: fastrand::Rng,
@@ -49,6 +52,7 @@ impl<D: Datapath> Context<D> {
             id,
             now,
             due: is_first.then_some(now),
+            overruled_at: Cell::new(now),
             lag: Duration::ZERO,
             random,
             actions: VecDeque::new(),
@@ -103,7 +107,11 @@ impl<D: Datapath> Context<D> {
     /// point here, and a reply from one of them must not teach the way back.
     pub(crate) fn break_route(&self, key: Key, is_wrong: impl Fn(Entry) -> bool) -> bool {
         self.reroute(key, |entry| {
-            (entry.route.port().is_some() && is_wrong(entry)).then(|| entry.broken())
+            let breaks = entry.route.port().is_some() && is_wrong(entry);
+            if breaks && entry.is_locked() {
+                self.overruled_at.set(self.overruled_at.get().max(self.now));
+            }
+            breaks.then(|| entry.broken())
         })
     }
 

@@ -41,6 +41,7 @@ mod seen;
 mod silent;
 mod stats;
 mod status;
+mod stowaway;
 mod sweep;
 mod switch_id;
 mod telemetry;

@@ -46,6 +46,8 @@ pub(crate) enum Purpose {
     Try(Mark),
     /// Whether another port is on an ordinary switch with this one.
     Call,
+    /// Whether the link passes a frame that is addressed to its sender, as a cable does.
+    Bounce,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -75,14 +77,16 @@ pub(crate) struct Extras {
     pub(crate) reads_marks: bool,
     /// The link is a segment with others on it.
     pub(crate) is_shared: bool,
-    /// The last source that the sender learned from this link.
-    pub(crate) newest: Option<Key>,
-    /// The receiver's `newest`, if the sender learned that from this link too.
-    pub(crate) mutual: Option<Key>,
     /// The delay that the sender's timers allow for.
     pub(crate) lag: Duration,
     /// The sender has lost a neighbour on this port, so a receiver that is new may have restarted.
     pub(crate) has_lost: bool,
+    /// The sender answers a Bounce, and wants no link through a switch that learns.
+    pub(crate) bounces: bool,
+    /// Probes reach the sender, so a new link may close a loop through an ordinary switch.
+    pub(crate) has_probes: bool,
+    /// The source of the last flood from this link that lost its race, since the last Hello.
+    pub(crate) loser: Option<Key>,
 }
 
 /// Names one relayed message. Stamps are a Lamport clock, so a message sorts after all that its
@@ -118,8 +122,8 @@ pub(crate) enum News {
     /// Looks for a loop through ordinary switches that starts at this port of the origin.
     Probe {
         port: PortId,
-        /// The port has just stopped forwarding, to stand by.
-        has_closed: bool,
+        /// The port does not forward.
+        is_closed: bool,
     },
     /// The link to this session of a neighbour has failed.
     Fail {
@@ -222,8 +226,8 @@ impl Message {
                 let mut body = words(&[id.origin.0, id.stamp]);
                 body.extend(hops.to_be_bytes());
                 match news {
-                    News::Probe { port, has_closed } => {
-                        body.extend([port.get(), (*has_closed).into()])
+                    News::Probe { port, is_closed } => {
+                        body.extend([port.get(), (*is_closed).into()])
                     }
                     News::Alias { tenant, real, address } => body.extend(words(&[
                         (*tenant).into(),
@@ -257,7 +261,7 @@ impl Message {
             kind::PROBE => |body| {
                 Ok(News::Probe {
                     port: body.port()?,
-                    has_closed: body.u8().is_ok_and(|flags| flags & 1 != 0),
+                    is_closed: body.u8().is_ok_and(|flags| flags & 1 != 0),
                 })
             },
             kind::FAIL => {
@@ -313,30 +317,32 @@ impl Extras {
     const READS_MARKS: u8 = 1;
     const IS_SHARED: u8 = 2;
     const HAS_LOST: u8 = 4;
+    const BOUNCES: u8 = 8;
+    const HAS_PROBES: u8 = 16;
 
     fn bytes(self) -> Vec<u8> {
         let flag = |is_set, bit| if is_set { bit } else { 0 };
         let flags = flag(self.reads_marks, Self::READS_MARKS)
             | flag(self.is_shared, Self::IS_SHARED)
-            | flag(self.has_lost, Self::HAS_LOST);
-        let [newest, mutual] =
-            [self.newest, self.mutual].map(|key| key.map_or(0, Key::bits).to_be_bytes());
+            | flag(self.has_lost, Self::HAS_LOST)
+            | flag(self.bounces, Self::BOUNCES)
+            | flag(self.has_probes, Self::HAS_PROBES);
+        let loser = self.loser.map_or(0, Key::bits).to_be_bytes();
         let lag = (self.lag.as_nanos() as u64).to_be_bytes();
-        [&self.number.to_be_bytes()[..], &[flags], &newest, &mutual, &lag].concat()
+        [&self.number.to_be_bytes()[..], &[flags], &lag, &loser].concat()
     }
 
     fn parse(mut body: Reader) -> Result<Self, DropReason> {
         let (number, flags) = (body.u16()?, body.u8()?);
-        let [newest, mutual] = [body.u64()?, body.u64()?]
-            .map(|bits| Some(Key::from_bits(bits)).filter(|key| key.mac().is_host()));
         Ok(Self {
             number,
             reads_marks: flags & Self::READS_MARKS != 0,
             is_shared: flags & Self::IS_SHARED != 0,
-            newest,
-            mutual,
-            lag: body.duration().unwrap_or_default(),
+            lag: body.duration()?,
             has_lost: flags & Self::HAS_LOST != 0,
+            bounces: flags & Self::BOUNCES != 0,
+            has_probes: flags & Self::HAS_PROBES != 0,
+            loser: Some(Key::from_bits(body.u64()?)).filter(|key| key.mac().is_host()),
         })
     }
 }
@@ -348,6 +354,7 @@ impl Echo {
 }
 
 impl Purpose {
+    const BOUNCE: u8 = 254;
     const CALL: u8 = 255;
 
     fn code(self) -> Option<u8> {
@@ -355,12 +362,14 @@ impl Purpose {
             Self::Ping => None,
             Self::Try(mark) => Some(mark as u8),
             Self::Call => Some(Self::CALL),
+            Self::Bounce => Some(Self::BOUNCE),
         }
     }
 
     fn from_code(code: Option<u8>) -> Self {
         match code {
             Some(Self::CALL) => Self::Call,
+            Some(Self::BOUNCE) => Self::Bounce,
             _ => code.and_then(Mark::from_code).map_or(Self::Ping, Self::Try),
         }
     }

@@ -1,6 +1,7 @@
 //! Hosts that show up on an edge port while they are known somewhere else.
 
 use std::collections::VecDeque;
+use std::mem;
 use std::time::Duration;
 
 use arppath_common::{Cause, Datapath, DropReason, Instant, Key, PortId, PortState, Route, Timers};
@@ -70,6 +71,14 @@ impl Moves {
         }
         let place = self.waiting.partition_point(|waiting| waiting.0 <= now + wait);
         self.waiting.insert(place, (now + wait, held, is_contested));
+    }
+
+    /// Drops the frames that came in on a port.
+    pub(crate) fn forget_port(&mut self, cx: &mut Context<impl Datapath>, port: PortId) {
+        let (gone, kept) =
+            mem::take(&mut self.waiting).into_iter().partition(|it| it.1.ingress == port);
+        self.waiting = kept;
+        gone.into_iter().for_each(|(_, held, _)| cx.discard(held, DropReason::PortClosed));
     }
 
     /// The next frame whose wait has ended. Those whose host may not move are dropped.

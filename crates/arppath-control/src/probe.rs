@@ -8,35 +8,31 @@ use arppath_common::{Datapath, PortId};
 
 use crate::context::Context;
 use crate::links::{self, Link, Links};
-use crate::message::{News, Relayed};
+use crate::message::Relayed;
 use crate::seen::Seen;
 
-/// Says whether the Probe is new, and may enter here.
 pub(crate) fn on_probe(
     cx: &mut Context<impl Datapath>,
     links: &mut Links,
     seen: &mut Seen,
     [port, origin_port]: [PortId; 2],
     probe: &Relayed,
-) -> bool {
+) {
     let (id, now) = (cx.id, cx.now);
     let is_lower = |port| (id, port) < (probe.id.origin, origin_port);
     let (is_link, trial) = (links.neighbor(port).is_some(), links::trial_time(cx));
     if !is_link && !links.with(cx, port, |link| link.on_company(trial, now)) {
-        return false;
+        return;
     }
     links.probes.note(cx);
     if !(is_link || is_lower(port)) || !seen.is_new(probe.id, now) {
-        return false;
+        return;
     }
     if probe.id.origin != id {
         let onward = links
             .ports(|port, link| link.neighbor.is_some() || (link.is_shared() && is_lower(port)));
-        // That a port has closed is news for its own ordinary switch alone.
-        let news = News::Probe { port: origin_port, has_closed: false };
-        links.relay(cx, port, &onward, &Relayed { news, ..*probe });
+        links.relay(cx, port, &onward, probe);
     } else if links.get(origin_port).is_some() {
         links.with(cx, origin_port, Link::on_own_probe);
     }
-    true
 }

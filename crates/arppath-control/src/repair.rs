@@ -46,6 +46,11 @@ impl Repair {
         probation.into_iter().chain(self.orphans.front().map(|it| it.0)).min()
     }
 
+    /// When an address was last announced or withdrawn, if that was lately.
+    pub(crate) fn announced_at(&self, key: Key) -> Instant {
+        self.order.latest(key).map_or(Instant::default(), |(_, at)| at)
+    }
+
     /// Queues an Announce or an Offer, but not before the host's probation has ended.
     fn answer(&mut self, verb: Verb, key: Key) {
         match self.on_probation.get_mut(&key) {

@@ -11,7 +11,7 @@ use crate::links::{Links, TRIES};
 use crate::message::Hello;
 use crate::seen::Seen;
 
-/// Takes a Hello that acknowledges its port's nonce, and so is no recording.
+/// Takes a Hello that would begin a session. It acknowledges its port's nonce, and so is no recording.
 pub(crate) fn on_hello(
     cx: &mut Context<impl Datapath>,
     links: &mut Links,
@@ -22,7 +22,8 @@ pub(crate) fn on_hello(
     let born = Instant::from_nanos(cx.switch().born.get());
     let until = born + wait(cx, extras.lag);
     if cx.now < until {
-        links.quarantine(cx, until);
+        // The next Hellos may report a shorter lag.
+        links.quarantine(cx, until.min(cx.now + cx.config.hello_interval * 3 * TRIES));
         links.observe(hello.clock);
         // No time bounds a message's wait for a late agent, but its stamp shows its age.
         seen.inherit(cx.switch(), hello.clock, cx.now);
@@ -31,5 +32,5 @@ pub(crate) fn on_hello(
 
 /// For as long as a session outlives its neighbour, and a frame waits in a queue.
 fn wait(cx: &Context<impl Datapath>, lag: Duration) -> Duration {
-    cx.config.hello_interval * TRIES + lag.min(LONGEST)
+    cx.config.hello_interval * TRIES + 2 * lag.min(LONGEST)
 }

@@ -1,23 +1,26 @@
-//! Removing dead entries. On its way the sweep checks busy routes for loops, since the
+//! Removing dead entries. On its way the sweep checks routes in use for loops, since the
 //! frames in a loop would renew it for ever.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use arppath_common::{Datapath, Instant, Key, PortId, PortState};
+use arppath_common::{Cause, Datapath, Entry, Instant, Key, PortId, PortState};
 
 use crate::context::Context;
 use crate::links::Links;
 use crate::message::{MAX_KEYS, Message, MessageId, News, Relayed, Verb};
 use crate::repair::Repair;
 use crate::silent::Silent;
+use crate::stowaway;
 
 /// One pass over the table takes this long, unless the table is so large that `SHORTEST_STEP` rules.
 const PASS: Duration = Duration::from_secs(1);
 const SHORTEST_STEP: Duration = Duration::from_millis(10);
 /// Buckets in one step, few enough that Hellos and repairs do not wait for it.
 const STEP: u32 = 4096;
-/// Routes checked for loops in one step. If more are busy, chance picks.
+/// A flood that takes longer to circle is found only by chance.
+const LONGEST_LAP: Duration = Duration::from_millis(100);
+/// Routes checked for loops in one step. If more are in use, chance picks.
 const MAX_VERIFIED: usize = 2 * MAX_KEYS;
 
 #[derive(Debug, Default)]
@@ -26,6 +29,8 @@ pub(crate) struct Sweep {
     pub(crate) loops_broken: u64,
     next_bucket: u32,
     due: Instant,
+    /// The Verifies of the last pass, and when each set out.
+    sent: VecDeque<(MessageId, Instant)>,
 }
 
 impl Sweep {
@@ -60,7 +65,7 @@ impl Sweep {
                 unclaimed.push(key);
             } else if entry.route.is_local() {
                 unanswered.extend(entry.is_unanswered().then(|| (key, entry.age())));
-            } else if entry.is_busy() && !entry.is_locked() {
+            } else if is_in_use(entry) {
                 busy.push(key);
             }
         }
@@ -74,8 +79,15 @@ impl Sweep {
         if !busy.is_empty() {
             let chosen = cx.random.choose_multiple(busy, MAX_VERIFIED);
             let verify = links.originate(cx, News::List(Verb::Verify, Vec::new()));
+            while self.sent.pop_front_if(|sent| cx.now - sent.1 > PASS).is_some() {}
+            self.sent.push_back((verify.id, cx.now));
             follow_routes(cx, links, verify.id, verify.hops, chosen);
         }
+    }
+
+    /// When one of this switch's Verifies set out, if that was lately.
+    pub(crate) fn sent_at(&self, id: MessageId) -> Instant {
+        self.sent.iter().find(|sent| sent.0 == id).map_or(Instant::default(), |sent| sent.1)
     }
 
     pub(crate) fn on_verify(
@@ -90,14 +102,30 @@ impl Sweep {
         if id.origin != cx.id && hops > 0 {
             return follow_routes(cx, links, id, hops - 1, keys);
         }
+        let sent_at = self.sent_at(id);
         for key in keys {
             // A route that has just changed may have turned the Verify round.
-            if cx.break_route(key, |entry| !entry.is_locked() && !entry.route.is_local()) {
+            let is_storm =
+                is_flooding(cx.table().get(key)) && stowaway::has_stood(cx, repair, key, sent_at);
+            if cx.break_route(key, |entry| {
+                (is_storm || !entry.is_locked()) && !entry.route.is_local()
+            }) {
                 self.loops_broken += 1;
-                repair.queue(Verb::Request, key);
+                // No switch answers for a host on a hub, so the other routes must go too.
+                repair.queue(if is_storm { Verb::Withdraw } else { Verb::Request }, key);
             }
         }
     }
+}
+
+/// An Announce has just built its tree, and that has no loop.
+fn is_in_use(entry: Entry) -> bool {
+    if entry.is_locked() { entry.route.cause() == Cause::Flood } else { entry.is_busy() }
+}
+
+/// A flood that circles renews its locks.
+fn is_flooding(entry: Entry) -> bool {
+    entry.route.cause() == Cause::Flood && entry.age() < LONGEST_LAP
 }
 
 fn follow_routes(

@@ -220,6 +220,8 @@ impl Tenants {
     ) {
         let Some(address) = address else {
             if let Some(&address) = self.by_name.get(&(tenant, real)) {
+                // Another switch may now use it, so no late answer may set it free here.
+                self.asked.remove(&(tenant, real));
                 links.flood(cx, News::Alias { tenant, real, address: Some(address) });
             }
             return;
@@ -287,6 +289,26 @@ mod tests {
     #[test]
     fn a_new_host_keeps_the_address_that_another_switch_gave_it() {
         assert_eq!(address_given(Some(VirtualMac::new(7, 5, 3))), VirtualMac::new(7, 5, 3));
+    }
+
+    #[test]
+    fn a_late_answer_replaces_no_address_that_another_switch_has_been_told() {
+        for is_told in [false, true] {
+            let ((mut cx, mut links), mut tenants) = (switch(), Tenants::default());
+            let (real, late) = (key(1).mac(), VirtualMac::new(7, 5, 3));
+            cx.switch()
+                .port(EDGE)
+                .set_membership(Membership { untagged: Network::tenant(7), is_trunk: false });
+            let held = frame(&cx, EDGE, 1, 2);
+            tenants.take(&mut cx, &mut links, held);
+            wait(&mut cx, PATIENCE);
+            tenants.next_admitted(&mut cx);
+            if is_told {
+                tenants.on_alias(&mut cx, &mut links, 7, real, None);
+            }
+            tenants.on_alias(&mut cx, &mut links, 7, real, Some(late));
+            assert_eq!(tenants.hosts().any(|host| host.address == late), !is_told);
+        }
     }
 
     #[test]

@@ -5,12 +5,14 @@ mod rig;
 use std::time::Duration;
 
 use arppath_common::control::{ALL_SWITCHES, KIND_AT, kind};
-use arppath_common::{DropReason, Key, MacAddr, Table, Verdict};
+use arppath_common::{DropReason, Key, MacAddr, PortId, Table, Verdict};
 use arppath_control::Status;
 
 use crate::rig::{Rig, data, mac, port, words};
 
 const HAS_LOST: u8 = 4;
+const BOUNCES: u8 = 8;
+const HAS_PROBES: u8 = 16;
 
 const fn millis(millis: u64) -> Duration {
     Duration::from_millis(millis)
@@ -20,9 +22,9 @@ fn flood(src: u8) -> Vec<u8> {
     data(MacAddr::BROADCAST, mac(src), &[0x88, 0xb6].repeat(24))
 }
 
-/// The end of a Hello: a port's number, flags, two sources and a lag.
+/// The end of a Hello: a port's number, flags, a lag and no source.
 fn extras(flags: u8, lag: Duration) -> Vec<u8> {
-    [&[0, 1, flags][..], &words(&[0, 0, lag.as_nanos() as u64])].concat()
+    [&[0, 1, flags][..], &words(&[lag.as_nanos() as u64, 0])].concat()
 }
 
 fn bounce(rig: &mut Rig, number: u8) {
@@ -33,14 +35,15 @@ fn bounce(rig: &mut Rig, number: u8) {
 #[test]
 fn a_switch_that_restarted_outwaits_the_old_sessions_and_the_queues() {
     for (flags, lag, age, closes) in [
-        (HAS_LOST, 500, 600, true),
+        (HAS_LOST, 250, 600, true),
         (0, 500, 0, false),
         (HAS_LOST, 0, 0, true),
         (HAS_LOST, 0, 200, false),
-        (HAS_LOST, 500, 700, false),
+        (HAS_LOST, 250, 700, false),
     ] {
         let mut rig = Rig::new();
         rig.wait(millis(100 + age));
+        bounce(&mut rig, 3);
         rig.greet_with(port(3), &extras(flags, millis(lag)));
         assert_eq!(rig.arrive(port(1), flood(1)) != Verdict::Flood, closes, "{flags} {lag} {age}");
 
@@ -65,6 +68,7 @@ fn a_switch_that_restarted_passes_on_nothing_older_than_itself() {
     let mut rig = Rig::new();
     rig.wait(millis(100));
     rig.clock = 50;
+    bounce(&mut rig, 3);
     rig.greet_with(port(3), &extras(HAS_LOST, Duration::ZERO));
     rig.wait(millis(300));
     [3, 4].into_iter().for_each(|number| rig.greet(port(number)));
@@ -106,7 +110,7 @@ fn a_long_lag_gives_way_to_a_shorter_one() {
         rig.wait(millis(1000));
     }
     let hello = &rig.sent_of(kind::HELLO).last().unwrap().1;
-    assert!(hello.ends_with(&words(&[millis(100).as_nanos() as u64])));
+    assert!(hello.ends_with(&words(&[millis(100).as_nanos() as u64, 0])));
 }
 
 #[test]
@@ -140,16 +144,24 @@ fn an_echo_that_waited_for_the_agent_shows_no_deep_queue() {
 
 #[test]
 fn a_port_whose_call_is_answered_stays_closed_for_a_trial() {
-    for (answers, closed_for) in [(0, 0..50), (1, 800..1000), (2, 800..1000)] {
+    for (answered_for, closed_for) in [(0, 0..50), (1, 300..500), (1000, 800..1000)] {
         let mut rig = Rig::new();
         bounce(&mut rig, 1);
-        let is_call = |frame: &&(_, Vec<u8>)| frame.1.starts_with(&ALL_SWITCHES.octets());
-        let mut answer = rig.sent_of(kind::ECHO).find(is_call).unwrap().1.clone();
-        assert_ne!(answer[6..12], mac(0xff).octets(), "the answer would move the port's address");
-        answer[KIND_AT] = kind::ECHO_REPLY;
-        (0..answers).for_each(|_| _ = rig.arrive(port(1), answer.clone()));
         let started = rig.now;
         while rig.control.status(port(1)) == Some(Status::Listening) {
+            for (_, mut call) in std::mem::take(&mut rig.sent) {
+                let is_call =
+                    call.starts_with(&ALL_SWITCHES.octets()) && call[KIND_AT] == kind::ECHO;
+                if is_call && rig.now - started < millis(answered_for) {
+                    assert_ne!(
+                        call[6..12],
+                        mac(0xff).octets(),
+                        "the answer would move the port's address"
+                    );
+                    call[KIND_AT] = kind::ECHO_REPLY;
+                    (0..2).for_each(|_| _ = rig.arrive(port(1), call.clone()));
+                }
+            }
             rig.wait(millis(1));
         }
         assert!(closed_for.contains(&(rig.now - started).as_millis()), "{:?}", rig.now - started);
@@ -178,17 +190,214 @@ fn a_new_link_is_on_trial_only_while_probes_go_round() {
 }
 
 #[test]
-fn hosts_are_forgotten_when_a_port_beside_them_stands_by() {
-    for flags in [0, 1] {
+fn a_neighbour_that_has_probes_asks_for_a_trial_that_follows_the_lag() {
+    let mut rig = Rig::new();
+    bounce(&mut rig, 3);
+    rig.greet_with(port(3), &extras(HAS_PROBES, millis(3000)));
+    // The lag holds for 2 s.
+    for (pause, status) in
+        [(1, Status::Listening), (1500, Status::Listening), (1500, Status::Fabric)]
+    {
+        rig.wait(millis(pause));
+        rig.greet_with(port(3), &extras(HAS_PROBES, Duration::ZERO));
+        assert_eq!(rig.control.status(port(3)), Some(status));
+    }
+}
+
+#[test]
+fn an_agent_that_takes_over_opens_no_new_link_before_probes_could_reach_it() {
+    let mut rig = Rig::new().with_new_agent();
+    bounce(&mut rig, 3);
+    for (pause, status) in [(700, Status::Listening), (100, Status::Fabric)] {
+        rig.wait(millis(pause));
+        rig.greet(port(3));
+        assert_eq!(rig.control.status(port(3)), Some(status));
+    }
+}
+
+#[test]
+fn a_port_that_had_another_beside_it_outwaits_the_lag() {
+    for had_company in [false, true] {
+        let mut rig = Rig::new();
+        if had_company {
+            probe_beside(&mut rig, 1, false);
+        }
+        rig.relay(port(3), kind::LAG, 2, &words(&[millis(200).as_nanos() as u64]));
+        bounce(&mut rig, 1);
+        rig.wait(millis(390));
+        assert_eq!(rig.control.status(port(1)) == Some(Status::Listening), had_company);
+    }
+}
+
+#[test]
+fn a_port_that_lost_its_switch_counts_data_while_it_still_listens() {
+    let mut rig = Rig::new();
+    rig.reflects = false;
+    // With no Hello of ours at hand, it acknowledges none, and then it is gone.
+    rig.greet_with(port(3), &extras(0, Duration::ZERO));
+    for _ in 0..45 {
+        rig.arrive(port(3), flood(9));
+        rig.wait(millis(100));
+    }
+    assert_eq!(rig.control.status(port(3)), Some(Status::Edge));
+}
+
+#[test]
+fn a_link_that_drops_a_bounce_is_no_cable() {
+    for (passes, status) in [(true, Status::Fabric), (false, Status::Edge)] {
+        let mut rig = Rig::new();
+        rig.reflects = false;
+        bounce(&mut rig, 3);
+        rig.greet_with(port(3), &extras(BOUNCES, Duration::ZERO));
+        assert_eq!(rig.control.status(port(3)), Some(Status::Listening));
+        let is_echo = |(on, frame): &(_, Vec<u8>)| {
+            let is_passed = if frame[..6] == frame[6..12] { passes } else { frame[0] == 1 };
+            *on == port(3) && frame[KIND_AT] == kind::ECHO && is_passed
+        };
+        while let Some(at) = rig.sent.iter().position(is_echo) {
+            let mut answer = rig.sent.remove(at).1;
+            assert_ne!(answer[6..12], mac(0xff).octets(), "a tunnel would drop it");
+            answer[KIND_AT] = kind::ECHO_REPLY;
+            rig.arrive(port(3), answer);
+        }
+        rig.greet_with(port(3), &extras(BOUNCES, Duration::ZERO));
+        rig.wait(millis(200));
+        assert_eq!(rig.control.status(port(3)), Some(status));
+    }
+}
+
+/// The own Probe of a port that is on an ordinary switch with port 1.
+fn probe_beside(rig: &mut Rig, stamp: u64, is_closed: bool) {
+    let body = [&words(&[1, stamp])[..], &[0, 9, 1, is_closed.into()]].concat();
+    let probe = rig.control_frame(port(1), kind::PROBE, &body);
+    rig.arrive(port(1), probe);
+}
+
+fn route(rig: &Rig, host: u8) -> Option<PortId> {
+    Table::new(rig.control.datapath(), rig.now).get(Key::new(mac(host))).port()
+}
+
+#[test]
+fn hosts_are_forgotten_when_an_open_port_beside_them_closes_or_falls_silent() {
+    for (closed, pause, is_kept) in [
+        ([false, false], 100, true),
+        ([true, true], 600, true),
+        ([false, true], 0, false),
+        ([false, false], 600, false),
+    ] {
         let mut rig = Rig::new();
         rig.arrive(port(1), flood(1));
-        let body = [&words(&[u64::MAX, 5])[..], &[0, 9, 1, flags]].concat();
-        let probe = rig.control_frame(port(1), kind::PROBE, &body);
-        rig.arrive(port(1), probe);
-        let entry = Table::new(rig.control.datapath(), rig.now).get(Key::new(mac(1)));
-        assert_eq!(entry.port(), (flags == 0).then_some(port(1)));
-        let onward = rig.sent_of(kind::PROBE).find(|sent| sent.0 == port(3)).unwrap();
-        assert_eq!(onward.1[62..64], [1, 0], "the flag must go no further");
+        (1..).zip(closed).for_each(|(stamp, is_closed)| probe_beside(&mut rig, stamp, is_closed));
+        rig.wait(millis(pause));
+        assert_eq!(route(&rig, 1), is_kept.then_some(port(1)), "{closed:?} {pause}");
+    }
+}
+
+#[test]
+fn a_move_that_waits_is_dropped_when_a_port_beside_it_closes() {
+    for closes in [false, true] {
+        let mut rig = Rig::new();
+        rig.arrive(port(3), flood(9));
+        rig.wait(millis(30));
+        probe_beside(&mut rig, 1, false);
+        rig.arrive(port(1), flood(9));
+        probe_beside(&mut rig, 2, closes);
+        rig.wait(millis(30));
+        assert_eq!(route(&rig, 9), Some(port(if closes { 3 } else { 1 })));
+    }
+}
+
+#[test]
+fn a_failed_link_is_news_for_the_ports_beside_this_one() {
+    let mut rig = Rig::new();
+    probe_beside(&mut rig, 1, false);
+    rig.sent.clear();
+    rig.relay(port(3), kind::FAIL, 2, &words(&[5, 6]));
+    let probes: Vec<_> = rig.sent_of(kind::PROBE).map(|(on, frame)| (*on, frame[63])).collect();
+    assert_eq!(probes, [(port(1), 1)]);
+}
+
+#[test]
+fn a_frame_does_not_go_back_to_the_ordinary_switch_that_it_came_from() {
+    for (has_company, verdict) in
+        [(false, Verdict::Forward(port(1))), (true, DropReason::SamePort.into())]
+    {
+        let mut rig = Rig::new();
+        [1, 2].into_iter().for_each(|host| _ = rig.arrive(port(1), flood(host)));
+        if has_company {
+            probe_beside(&mut rig, 1, false);
+        }
+        assert_eq!(rig.arrive(port(3), data(mac(2), mac(1), &[0x88; 48])), verdict);
+        assert_eq!(
+            rig.arrive(port(3), data(mac(2), mac(9), &[0x88; 48])),
+            Verdict::Forward(port(1))
+        );
+    }
+}
+
+/// The neighbour on port 3 says that a flood from host 9 has lost its race there.
+fn name_loser(rig: &mut Rig) {
+    rig.greet_with(port(3), &[&[0, 1, 0][..], &words(&[0, mac(9).bits()])].concat());
+}
+
+#[test]
+fn a_flood_that_the_neighbour_heard_and_this_switch_never_sent_shows_a_hub() {
+    fn announce(rig: &mut Rig) {
+        rig.relay(port(3), kind::ANNOUNCE, 1, &words(&[mac(9).bits()]));
+    }
+    fn packet_out(rig: &mut Rig) {
+        rig.control.packet_out(port(3), flood(9), rig.now);
+    }
+    let nothing: fn(&mut Rig) = |_| ();
+    for (came_from, before, after, is_hub) in [
+        (3, nothing, nothing, true),
+        (4, nothing, nothing, false),
+        (3, announce, nothing, false),
+        (3, packet_out, nothing, false),
+        (3, nothing, announce, false),
+    ] {
+        let mut rig = Rig::new();
+        rig.wait(millis(400));
+        rig.greet_with(port(3), &extras(0, Duration::ZERO));
+        before(&mut rig);
+        rig.wait(millis(200));
+        rig.arrive(port(came_from), flood(9));
+        name_loser(&mut rig);
+        after(&mut rig);
+        rig.wait(millis(200));
+        assert_eq!(rig.control.status(port(3)) != Some(Status::Fabric), is_hub);
+    }
+}
+
+#[test]
+fn a_verify_that_comes_back_ends_a_storm_and_may_show_a_hub() {
+    for (way_back, hops, is_hub) in [(3, 1023u16, true), (4, 1000, false)] {
+        let mut rig = Rig::new();
+        rig.wait(millis(100));
+        rig.greet_with(port(3), &extras(0, Duration::ZERO));
+        while rig.sent_of(kind::VERIFY).count() == 0 {
+            assert_eq!(rig.arrive(port(3), flood(9)), Verdict::Flood);
+            rig.wait(millis(10));
+        }
+        let mut body = rig.sent_of(kind::VERIFY).next().unwrap().1[44..].to_vec();
+        body[16..18].copy_from_slice(&hops.to_be_bytes());
+        let back = rig.control_frame(port(way_back), kind::VERIFY, &body);
+        rig.arrive(port(way_back), back);
+        assert_ne!(rig.arrive(port(3), flood(9)), Verdict::Flood);
+        rig.wait(millis(200));
+        assert_eq!(rig.control.status(port(3)) != Some(Status::Fabric), is_hub);
+    }
+}
+
+#[test]
+fn a_link_is_one_again_when_the_end_that_called_it_shared_stops() {
+    const IS_SHARED: u8 = 2;
+    let mut rig = Rig::new();
+    for (flags, status) in [(IS_SHARED, Status::Edge), (0, Status::Listening), (0, Status::Fabric)]
+    {
+        rig.greet_with(port(3), &extras(flags, Duration::ZERO));
+        rig.wait(millis(200));
+        assert_eq!(rig.control.status(port(3)), Some(status));
     }
 }
 

@@ -72,6 +72,8 @@ pub(crate) struct Cable {
     pub(crate) network: Network,
     /// Rises with each cut, which loses the frames that are under way.
     pub(crate) cuts: u32,
+    /// When it last got its carrier back.
+    pub(crate) mended_at: Instant,
     /// It has lost or held up frames while it had a carrier.
     pub(crate) has_failed: bool,
     pub(crate) delay: Duration,
@@ -87,6 +89,7 @@ impl Cable {
             has_carrier: plugs[1] != Plug::Nothing,
             network: Network::DEFAULT,
             cuts: 0,
+            mended_at: Instant::default(),
             has_failed: false,
             delay,
             is_steady: false,

@@ -30,7 +30,7 @@ impl World<'_> {
 
     fn fail_unless_excused(&mut self, promise: Promise, suspect: MacAddr, detail: String) {
         let until = self.checker.excused.get(&self.real(suspect));
-        if until.is_some_and(|&until| self.now < until) {
+        if until.is_some_and(|&until| self.now < until) || self.may_circle(suspect) {
             self.report.excused = 1
         } else {
             self.fail(promise, suspect, detail)
@@ -48,29 +48,23 @@ impl World<'_> {
         self.check_isolation(lane, frame);
         let count = self.checker.crossings.entry((serial, lane)).or_default();
         *count += 1;
-        match (dst.is_group() || is_marked, *count) {
-            (_, 1) | (false, ..=MAX_CROSSINGS) => {}
-            (true, ..=MAX_CROSSINGS) | (false, _) if self.is_overheard(serial, lane) => {
-                self.report.excused = 1
-            }
-            (true, ..=MAX_CROSSINGS) => {
-                self.fail_unless_excused(
-                    Promise::NoStorm,
-                    src,
-                    format!("flood {serial} from {src} left {} twice", self.lane_name(lane)),
-                );
-            }
-
-            (true, _) => self.fail(
-                Promise::NoStorm,
-                src,
-                format!("flood {serial} from {src} keeps leaving {}", self.lane_name(lane)),
-            ),
-            (false, _) => {
-                let detail =
-                    format!("frame {serial} to {dst} keeps leaving {}", self.lane_name(lane));
-                self.fail_unless_excused(Promise::NoLastingLoop, dst, detail);
-            }
+        let (is_flood, count) = (dst.is_group() || is_marked, *count);
+        if count == 1 || (!is_flood && count <= MAX_CROSSINGS) {
+            return;
+        }
+        let (suspect, circles) = (if is_flood { src } else { dst }, count > MAX_CROSSINGS);
+        if self.may_circle(suspect) || (!circles && self.is_overheard(serial, lane)) {
+            self.report.excused = 1;
+        } else if !is_flood {
+            let detail = format!("frame {serial} to {dst} keeps leaving {}", self.lane_name(lane));
+            self.fail_unless_excused(Promise::NoLastingLoop, dst, detail);
+        } else if circles {
+            let detail =
+                format!("flood {serial} from {src} keeps leaving {}", self.lane_name(lane));
+            self.fail(Promise::NoStorm, src, detail);
+        } else {
+            let detail = format!("flood {serial} from {src} left {} twice", self.lane_name(lane));
+            self.fail_unless_excused(Promise::NoStorm, src, detail);
         }
     }
 

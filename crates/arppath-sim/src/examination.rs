@@ -1,7 +1,9 @@
 //! The end of a run: the fabric settles, and then every frame must arrive.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
+use arppath_common::networks::Network;
 use petgraph::unionfind::UnionFind;
 
 use crate::cable::Plug;
@@ -21,12 +23,13 @@ impl World<'_> {
     }
 
     /// For each host, a number that it shares with those to which it has a physical path.
-    fn islands(&self) -> Vec<usize> {
+    /// Only the ordinary network crosses ordinary switches.
+    fn islands(&self, are_crossed: bool) -> Vec<usize> {
         let (hosts, switches) = (self.hosts.len(), self.nodes.len());
         let index = |plug| match plug {
             Plug::Host(host) => Some(host),
             Plug::Switch(end) => Some(hosts + end.switch),
-            Plug::Ordinary(ordinary) => Some(hosts + switches + ordinary),
+            Plug::Ordinary(ordinary) => are_crossed.then_some(hosts + switches + ordinary),
             Plug::Nothing => None,
         };
         let mut islands = UnionFind::new(hosts + switches + self.ordinaries.len());
@@ -38,15 +41,24 @@ impl World<'_> {
         islands.into_labeling()
     }
 
+    fn is_joined_by_ordinary(&self) -> bool {
+        let parts = |are_crossed| {
+            let islands = self.islands(are_crossed).into_iter().skip(self.hosts.len());
+            islands.take(self.nodes.len()).collect::<BTreeSet<_>>().len()
+        };
+        parts(true) < parts(false)
+    }
+
     fn is_on_hub(&self, host: usize) -> bool {
         let plug = self.hosts[host].lane.map(|lane| self.cables[lane.cable].plugs[lane.side ^ 1]);
-        matches!(plug, Some(Plug::Ordinary(it)) if self.ordinaries[it].passes_hellos())
+        matches!(plug, Some(Plug::Ordinary(it)) if self.ordinaries[it].is_hub())
     }
 
     /// Lets the fabric settle, and then has every talker flood and send.
     pub(crate) fn examine(&mut self) {
-        // A flood of addresses stays in the tables until the sweep may take it.
-        let limit = self.now + 20 * SETTLING;
+        // A flood of addresses stays in the tables until the sweep may take it. That takes the
+        // learn time if it came through an ordinary switch, since no carrier is lost.
+        let limit = self.now + self.learn_time + 20 * SETTLING;
         while self.now < limit && self.has_crowded_table() {
             self.advance_to(self.now + DELIVERY);
         }
@@ -56,6 +68,10 @@ impl World<'_> {
         let moved: Vec<_> =
             self.talkers.iter().copied().filter(|&host| self.hosts[host].moves > 0).collect();
         moved.iter().for_each(|&host| self.speak_up(host));
+        // Only a frame carries the news over an ordinary switch that joins two parts of the fabric.
+        if self.is_joined_by_ordinary() {
+            moved.iter().for_each(|&host| _ = self.act(host, Deed::Broadcast { content: 1 }));
+        }
         // Nor can a switch find a host on a hub that does not speak.
         let hidden: Vec<_> =
             self.talkers.iter().copied().filter(|&host| self.is_on_hub(host)).collect();
@@ -77,9 +93,11 @@ impl World<'_> {
         // Their tables are no more ours to mend than to wait for.
         self.ordinaries.iter_mut().for_each(Ordinary::forget_all);
         self.checker.is_settled = true;
+        self.audit();
         self.note("the fabric must now be settled".into());
 
-        let (islands, talkers, mut sent) = (self.islands(), self.talkers.clone(), Vec::new());
+        let (islands, talkers, mut sent) =
+            ([false, true].map(|it| self.islands(it)), self.talkers.clone(), Vec::new());
         for &host in &talkers {
             let Host { habit, network, .. } = self.hosts[host];
             let others: Vec<_> = talkers
@@ -107,6 +125,9 @@ impl World<'_> {
             self.advance_to(self.now + Duration::from_micros(100));
         }
         self.advance_to(self.now + DELIVERY);
-        sent.into_iter().for_each(|(host, serial)| self.check_arrival(host, serial, &islands));
+        for (host, serial) in sent {
+            let is_ordinary = self.hosts[host].network == Network::DEFAULT;
+            self.check_arrival(host, serial, &islands[usize::from(is_ordinary)]);
+        }
     }
 }

@@ -256,6 +256,9 @@ impl World<'_> {
     pub(crate) fn set_carrier(&mut self, index: usize, up: bool) {
         let cable = &mut self.cables[index];
         cable.cuts += u32::from(!up);
+        if up && !cable.has_carrier {
+            cable.mended_at = self.now;
+        }
         cable.has_carrier = up;
         for plug in cable.plugs {
             if let (Plug::Ordinary(ordinary), false) = (plug, up) {

@@ -1,7 +1,7 @@
 //! Ordinary switches and hubs. None runs a spanning tree.
 
-use arppath_common::MacAddr;
-use foldhash::HashMap;
+use arppath_common::{Instant, MacAddr};
+use foldhash::{HashMap, HashSet};
 
 use crate::cable::Lane;
 use crate::frames::addresses;
@@ -33,15 +33,32 @@ pub(crate) struct Ordinary {
     make: Make,
     /// What each port sends on.
     pub(crate) lanes: Vec<Lane>,
+    /// Until then, two open ports on it may not know of each other.
+    pub(crate) blind_until: Instant,
+    /// The frames that have passed meanwhile.
+    pub(crate) strays: HashSet<usize>,
+    /// The frames that hosts have sent into it, if it is a hub.
+    pub(crate) from_hosts: HashSet<usize>,
     learned: HashMap<MacAddr, Lane>,
 }
 
 impl Ordinary {
     pub(crate) fn new(make: Make) -> Self {
-        Self { make, lanes: Vec::new(), learned: HashMap::default() }
+        Self {
+            make,
+            lanes: Vec::new(),
+            blind_until: Instant::default(),
+            strays: HashSet::default(),
+            from_hosts: HashSet::default(),
+            learned: HashMap::default(),
+        }
     }
 
-    pub(crate) fn passes_hellos(&self) -> bool {
+    pub(crate) fn is_hub(&self) -> bool {
+        self.make == Make::Hub
+    }
+
+    fn passes_hellos(&self) -> bool {
         self.make != Make::Switch
     }
 

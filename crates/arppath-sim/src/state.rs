@@ -118,6 +118,8 @@ pub(crate) struct Checker {
     /// Frames that crossed a hub that was taken for a cable, each with the lane that it is excused
     /// on, or with none if it is excused everywhere.
     pub(crate) overheard: HashSet<(usize, Option<Lane>)>,
+    /// Until when the floods from each address may circle, since no switch can know better.
+    pub(crate) circling: HashMap<MacAddr, Instant>,
     /// The faults have ended, and the switches have had time to find every hub.
     pub(crate) is_settled: bool,
     /// The sources of the frames that each listening port has had from another switch.

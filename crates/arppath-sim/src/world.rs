@@ -199,7 +199,7 @@ impl<'a> World<'a> {
             }
             Plug::Ordinary(ordinary) => {
                 self.trace_frame(&frame, |it| it.lane_name(lane.reverse()));
-                self.note_hub(ordinary, lane, &frame);
+                self.note_passage(ordinary, lane, &frame);
                 for onward in self.ordinaries[ordinary].switch(lane.reverse(), &frame) {
                     let cable = &self.cables[onward.cable];
                     if cable.has_carrier && cable.plugs[onward.side ^ 1] != Plug::Nothing {

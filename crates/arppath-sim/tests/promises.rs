@@ -127,25 +127,20 @@ fn a_shrunk_run_breaks_the_same_promise_with_no_fault_left() {
     assert!(had_faults > 0);
 }
 
-/// `docs/simulator.md` has the known failures. None is with an ordinary switch on one port.
 #[test]
-fn ordinary_switches_break_few_promises() {
+fn with_an_ordinary_switch() {
     let topology = Topology::load("ring:5").unwrap();
     let mut options = Options::default();
     options.ordinary_switches = 1;
-    let (mut places, mut failed) = (BTreeSet::new(), Vec::new());
+    let mut places = BTreeSet::new();
     for seed in 1..=300 {
         let duration = Duration::from_secs(3);
         let report = Scenario { topology: &topology, seed, duration, sabotage: None }
             .run_with(options, None);
-        if let Some(violation) = report.violation {
-            assert!(!report.faults.contains_key("ordinary switch on one port"), "{violation:?}");
-            failed.push(seed);
-        }
+        assert_eq!(report.violation, None, "seed {seed}");
         places.extend(report.faults.into_keys().filter(|kind| kind.contains("ordinary")));
     }
     assert_eq!(places.len(), 4, "{places:?}");
-    assert!(failed.len() <= 10, "{failed:?}");
 }
 
 #[test]
@@ -158,7 +153,7 @@ fn networks_stay_apart_beside_an_ordinary_switch() {
         let duration = Duration::from_secs(3);
         let report = Scenario { topology: &topology, seed, duration, sabotage: None }
             .run_with(options, None);
-        assert_ne!(report.violation.map(|it| it.promise), Some(Promise::Isolation), "seed {seed}");
+        assert_eq!(report.violation, None, "seed {seed}");
     }
 }
 

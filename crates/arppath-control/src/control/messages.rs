@@ -2,9 +2,10 @@
 
 use std::mem;
 
-use arppath_common::{Datapath, DropReason, PortId, PortState};
+use arppath_common::{Datapath, DropReason, PortId};
 
 use super::Control;
+use crate::links::HOP_LIMIT;
 use crate::message::{Hello, Message, News, Relayed, Verb};
 use crate::seen::note_for_next_agent;
 use crate::wire::{self, Envelope};
@@ -38,6 +39,12 @@ impl<D: Datapath> Control<D> {
                     self.links.with(&mut self.cx, port, |link| link.accept(&envelope, is_carry))?;
                     self.links.observe(relayed.id.stamp);
                 }
+                if let News::Probe { port: origin_port, is_closed } = relayed.news
+                    && (relayed.id.origin, origin_port) == (envelope.sender, envelope.port)
+                {
+                    self.links
+                        .with(&mut self.cx, port, |link| link.on_companion(&envelope, is_closed));
+                }
                 // A link that is on trial carries nothing else.
                 if is_probe || self.status(port) == Some(Status::Fabric) {
                     self.on_relayed(port, relayed);
@@ -57,7 +64,8 @@ impl<D: Datapath> Control<D> {
             (hello.clock, hello.extras, mem::take(&mut hello.reservations));
         let knew_marks = self.links.get(port).is_some_and(|link| link.marks.are_known);
         let is_new = self.links.neighbor(port).is_none();
-        if self.links.get(port).is_some_and(|link| link.nonce() == hello.ack) {
+        let was_open = self.status(port) == Some(Status::Fabric);
+        if is_new && self.links.get(port).is_some_and(|link| link.nonce() == hello.ack) {
             restart::on_hello(&mut self.cx, &mut self.links, &mut self.seen, &hello);
         }
         if !links::on_hello(&mut self.cx, &mut self.links, port, envelope, hello)? {
@@ -69,14 +77,17 @@ impl<D: Datapath> Control<D> {
         reservations::hear(cx, links, port, &reserved);
         self.lag.watch(cx, links, port);
         if let Some(extras) = extras {
-            // Only then, or neighbours would keep each other's timers long for ever.
-            if is_new && !extras.lag.is_zero() {
+            // Only until Lags cross the link, or neighbours would keep each other's timers long for ever.
+            if !was_open && !extras.lag.is_zero() {
                 self.lag.allow(cx, extras.lag);
             }
             if !knew_marks && self.veto.is_heard(cx.now) {
                 links.flood_on(cx, &[port], News::Veto);
             }
-            links::look_for_host(cx, links, port, extras);
+            if let Some((loser, link)) = extras.loser.zip(links.get(port)) {
+                let since = link.segment.heard_since();
+                self.stowaway.suspect(cx, links, &self.repair, (port, loser), since);
+            }
         }
         Ok(())
     }
@@ -85,14 +96,17 @@ impl<D: Datapath> Control<D> {
         let Self { cx, links, seen, repair, .. } = self;
         let Relayed { id, hops, .. } = relayed;
         match relayed.news {
-            News::Probe { port: origin_port, has_closed } => {
-                let is_new = probe::on_probe(cx, links, seen, [port, origin_port], &relayed);
-                if is_new && has_closed && cx.state(port) == PortState::Edge {
-                    // Some of this port's hosts may have been behind that one.
-                    repair.abandon_routes(cx, port);
-                }
+            News::Probe { port: origin_port, .. } => {
+                probe::on_probe(cx, links, seen, [port, origin_port], &relayed)
             }
-            News::List(Verb::Verify, keys) => {
+            News::List(Verb::Verify, mut keys) => {
+                if id.origin == cx.id && hops == HOP_LIMIT - 1 {
+                    // The neighbour's route points straight back.
+                    let since = self.sweep.sent_at(id);
+                    keys.retain(|&key| {
+                        !self.stowaway.suspect(cx, links, repair, (port, key), since)
+                    });
+                }
                 self.sweep.on_verify(cx, links, repair, id, hops, keys)
             }
             _ if id.origin == cx.id || seen.is_inherited(id, cx.now) => {}
@@ -102,6 +116,7 @@ impl<D: Datapath> Control<D> {
             }
             _ if !seen.is_new(id, cx.now) => {}
             News::List(Verb::Announce, keys) => {
+                self.stowaway.acquit(&keys);
                 let news =
                     News::List(Verb::Announce, repair.on_announce(cx, links, port, id, keys));
                 self.pass_on_routes(port, &Relayed { id, hops, news });
@@ -149,7 +164,8 @@ impl<D: Datapath> Control<D> {
                     links.with(cx, port, |link| link.end_session(Status::Silent));
                 }
             }
-            News::Carry { .. } | News::Fail { .. } | News::Probe { .. } => {}
+            News::Fail { .. } => links.disown_hosts(cx),
+            News::Carry { .. } | News::Probe { .. } => {}
         }
     }
 }

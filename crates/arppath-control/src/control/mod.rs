@@ -20,6 +20,7 @@ use crate::refresh::Refresh;
 use crate::repair::Repair;
 use crate::seen::Seen;
 use crate::silent::Silent;
+use crate::stowaway::Stowaway;
 use crate::sweep::Sweep;
 use crate::tenants::Tenants;
 use crate::veto::Veto;
@@ -43,6 +44,7 @@ pub struct Control<D> {
     carry: Carry,
     silent: Silent,
     moves: Moves,
+    stowaway: Stowaway,
     sweep: Sweep,
     refresh: Refresh,
     tenants: Tenants,
@@ -66,6 +68,7 @@ impl<D: Datapath> Control<D> {
             carry: Carry::default(),
             silent: Silent::default(),
             moves: Moves::default(),
+            stowaway: Stowaway::default(),
             sweep: Sweep::default(),
             refresh: Refresh::default(),
             tenants: Tenants::default(),
@@ -119,6 +122,8 @@ impl<D: Datapath> Control<D> {
             self.follow_links();
             self.lag.watch(&mut self.cx, &mut self.links, port);
         }
+        self.stowaway.tick(&mut self.cx, &mut self.links);
+        self.follow_links();
         self.veto.tick(&mut self.cx, &mut self.links);
         self.lag.tick(&mut self.cx);
         self.tick_frames();
@@ -200,6 +205,10 @@ impl<D: Datapath> Control<D> {
     /// Sends a controller's frame, which has the fabric's form, if the port is in its network.
     pub fn packet_out(&mut self, port: PortId, frame: Vec<u8>, now: Instant) {
         self.cx.now = now;
+        if self.links.neighbor(port).is_some() {
+            // The neighbour may lock its source, with no lock here.
+            self.cx.overruled_at.set(now + self.cx.switch().lock_time());
+        }
         self.cx.forward(self.cx.held(port, frame), port);
     }
 
@@ -286,6 +295,11 @@ impl<D: Datapath> Control<D> {
         while let Some(change) = self.links.next_change() {
             match change {
                 Change::Closed(port) => self.repair.abandon_routes(&self.cx, port),
+                Change::Stale(port) => {
+                    self.repair.abandon_routes(&self.cx, port);
+                    self.moves.forget_port(&mut self.cx, port);
+                    self.early.release(&mut self.cx, port, Status::Listening);
+                }
                 Change::Status(port, status) => {
                     if status == Status::Fabric {
                         self.tenants.on_new_neighbor(self.cx.now);

@@ -1,39 +1,54 @@
 //! Whether other switch ports are on an ordinary switch with this one.
 
-use std::mem;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use arppath_common::{Datapath, Instant};
+use arppath_common::{Datapath, Instant, PortId};
 
 use super::pulse::TRIES;
+use crate::SwitchId;
 use crate::context::Context;
 
 /// Enough Probes that one comes back in spite of loss, or of an agent that restarts on the way.
 const TRIAL_ROUNDS: u32 = 8;
 
+/// How many other ports are told apart. A host could pose as any number.
+const MAX_OPEN: usize = 64;
+
 /// For how long a port that could close a loop through ordinary switches passes Probes alone.
 pub(crate) fn trial_time(cx: &Context<impl Datapath>) -> Duration {
-    cx.config.hello_interval * TRIAL_ROUNDS + cx.lag
+    cx.config.hello_interval * TRIAL_ROUNDS + 2 * cx.lag
 }
 
-/// The first and the last of a run of Probes that reached this switch.
-#[derive(Debug, Default)]
-pub(crate) struct Probes(Option<[Instant; 2]>);
+/// The Probes that reach this switch.
+#[derive(Debug)]
+pub(crate) struct Probes {
+    /// The first and the last of a run.
+    run: Option<[Instant; 2]>,
+    /// Until then, an agent that took over from another cannot know.
+    unknown_until: Instant,
+}
 
 impl Probes {
+    pub(super) fn new(cx: &Context<impl Datapath>) -> Self {
+        let has_taken_over = cx.switch().counter.get() != 0;
+        let rounds = if has_taken_over { TRIAL_ROUNDS } else { 0 };
+        Self { run: None, unknown_until: cx.now + cx.config.hello_interval * rounds }
+    }
+
     pub(crate) fn note(&mut self, cx: &Context<impl Datapath>) {
-        self.0 = Some([self.run(cx).map_or(cx.now, |[first, _]| first), cx.now]);
+        self.run = Some([self.run(cx).map_or(cx.now, |[first, _]| first), cx.now]);
     }
 
     /// While Probes go round, a new link may close a loop through an ordinary switch. Those of a
     /// single round may only have overtaken a Hello on a cable.
-    pub(super) fn trial_of_new_link(&self, cx: &Context<impl Datapath>) -> Duration {
+    pub(super) fn go_round(&self, cx: &Context<impl Datapath>) -> bool {
         let lasts = |[first, last]: [Instant; 2]| last - first >= cx.config.hello_interval / 2;
-        if self.run(cx).is_some_and(lasts) { trial_time(cx) } else { Duration::ZERO }
+        cx.now < self.unknown_until || self.run(cx).is_some_and(lasts)
     }
 
     fn run(&self, cx: &Context<impl Datapath>) -> Option<[Instant; 2]> {
-        self.0.filter(|&[_, last]| cx.now - last < 2 * trial_time(cx))
+        self.run.filter(|&[_, last]| cx.now - last < 2 * trial_time(cx))
     }
 }
 
@@ -41,13 +56,24 @@ impl Probes {
 pub(super) struct Company {
     /// For this many more rounds, another port counts as being there.
     rounds: u32,
-    /// This spell of listening has been lengthened to a trial.
-    is_on_trial: bool,
+    heard_at: Option<Instant>,
+    /// When this spell of listening was lengthened to a trial, and when that ends.
+    trial: Option<[Instant; 2]>,
+    /// The other ports that forward, each with the rounds for which that holds.
+    open: BTreeMap<(SwitchId, PortId), u32>,
 }
 
 impl Company {
     pub(super) fn is_there(&self) -> bool {
         self.rounds > 0
+    }
+
+    pub(super) fn has_been_there(&self) -> bool {
+        self.heard_at.is_some()
+    }
+
+    pub(super) fn silence(&self, now: Instant) -> Duration {
+        now - self.heard_at.unwrap_or_default()
     }
 
     /// A port whose agent is away sends no Probes, and forwards all the same. It answers a Call.
@@ -56,27 +82,49 @@ impl Company {
     }
 
     pub(super) fn is_on_trial(&self) -> bool {
-        self.is_on_trial
+        self.trial.is_some()
     }
 
-    pub(super) fn hear(&mut self) {
-        self.rounds = TRIES + 1;
+    pub(super) fn hear(&mut self, now: Instant) {
+        (self.rounds, self.heard_at) = (TRIES + 1, Some(now));
     }
 
-    pub(super) fn pass_round(&mut self) {
+    /// Notes another port's own Probe, and says whether that port has stopped forwarding.
+    pub(super) fn hear_from(&mut self, port: (SwitchId, PortId), is_closed: bool) -> bool {
+        let was_open = self.open.remove(&port).is_some();
+        if !is_closed && self.open.len() < MAX_OPEN {
+            self.open.insert(port, TRIES + 1);
+        }
+        was_open && is_closed
+    }
+
+    /// The answer to a Call does not say whom it is from.
+    pub(super) fn hear_from_any(&mut self) {
+        self.open.values_mut().for_each(|rounds| *rounds = TRIES + 1);
+    }
+
+    /// Says whether a port that forwarded has fallen silent.
+    pub(super) fn pass_round(&mut self) -> bool {
         self.rounds = self.rounds.saturating_sub(1);
+        self.open.values_mut().for_each(|rounds| *rounds -= 1);
+        self.open.extract_if(.., |_, rounds| *rounds == 0).count() > 0
     }
 
     pub(super) fn forget(&mut self) {
-        self.rounds = 0;
+        (self.rounds, self.open) = (0, BTreeMap::new());
     }
 
-    /// Says whether this is the first trial since the last [`end_trial`](Self::end_trial).
-    pub(super) fn begin_trial(&mut self) -> bool {
-        !mem::replace(&mut self.is_on_trial, true)
+    /// Begins a trial, or gives it a new length, since that follows the lag.
+    pub(super) fn set_trial(&mut self, length: Duration, now: Instant) {
+        let since = self.trial.map_or(now, |[since, _]| since);
+        self.trial = Some([since, since + length]);
+    }
+
+    pub(super) fn is_trial_running(&self, now: Instant) -> bool {
+        self.trial.is_some_and(|[_, end]| now < end)
     }
 
     pub(super) fn end_trial(&mut self) {
-        self.is_on_trial = false;
+        self.trial = None;
     }
 }

@@ -1,12 +1,15 @@
 //! Hellos that arrive: from a neighbour, from a shared segment, or from this same switch.
 
+use std::time::Duration;
+
 use arppath_common::{Datapath, DropReason, PortId};
 
+use super::company::trial_time;
 use super::link::Link;
-use super::table::{Links, learned_from};
+use super::table::Links;
 use crate::Status;
 use crate::context::Context;
-use crate::message::{Extras, Hello};
+use crate::message::Hello;
 use crate::wire::Envelope;
 
 /// Takes a Hello, and says whether it is from the port's neighbour.
@@ -33,7 +36,8 @@ pub(crate) fn on_hello(
     if links.iter().any(|(other, link)| other != port && is_its_link(link)) {
         return Err(DropReason::ControlReplayed);
     }
-    let trial = links.probes.trial_of_new_link(cx);
+    let may_close_loop = links.probes.go_round(cx) || hello.extras.is_some_and(|it| it.has_probes);
+    let trial = if may_close_loop { trial_time(cx) } else { Duration::ZERO };
     links.with(cx, port, |link| link.on_hello(envelope, hello, trial, now))?;
     Ok(links.neighbor(port).is_some())
 }
@@ -58,28 +62,4 @@ fn on_own_hello(
     let data_at = cx.switch().port(port).heard_at();
     links.with(cx, port, |link| link.on_own_hello(blocked, data_at, now));
     Ok(())
-}
-
-/// Each end takes a host on the link for one behind the other. Their Hellos compare notes.
-pub(crate) fn look_for_host(
-    cx: &mut Context<impl Datapath>,
-    links: &mut Links,
-    port: PortId,
-    Extras { newest, mutual, .. }: Extras,
-) {
-    let now = cx.now;
-    let [newest, mutual] =
-        [newest, mutual].map(|key| Some((key?, learned_from(cx, port, key?)?.route)));
-    if mutual.is_none() && newest.is_none() {
-        return;
-    }
-    links.with(cx, port, |link| {
-        if mutual.is_some_and(|(key, route)| link.segment.hides_host(key, route)) {
-            link.share(now);
-        } else if let Some((key, _)) = newest {
-            link.segment.agree(key);
-            // Not in answer to an answer, which could go on for ever.
-            link.due.hello |= mutual.is_none();
-        }
-    });
 }

@@ -1,5 +1,6 @@
 //! Ports, and what each has found on its other end.
 
+mod cable;
 mod company;
 mod gauge;
 mod hello;
@@ -11,8 +12,8 @@ mod segment;
 mod table;
 
 pub(crate) use self::company::trial_time;
-pub(crate) use self::hello::{look_for_host, on_hello};
+pub(crate) use self::hello::on_hello;
 pub(crate) use self::link::{CHALLENGE_TIME, Link};
 pub use self::neighbor::Neighbor;
 pub(crate) use self::pulse::TRIES;
-pub(crate) use self::table::{Change, Links};
+pub(crate) use self::table::{Change, HOP_LIMIT, Links};

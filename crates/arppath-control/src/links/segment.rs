@@ -6,7 +6,7 @@
 use std::mem;
 use std::time::Duration;
 
-use arppath_common::{Entry, Instant, Key, PortId, Route};
+use arppath_common::{Instant, PortId};
 
 use crate::SwitchId;
 use crate::wire::Envelope;
@@ -24,24 +24,29 @@ struct Voice {
 
 #[derive(Debug, Default)]
 pub(crate) struct Segment {
-    is_shared: bool,
+    /// This port has seen a third party.
+    has_proof: bool,
+    /// The last Hello said that its sender has. So one end can take back a mistake.
+    pub(super) is_told: bool,
     /// The last two that differ, the later first.
     voices: [Option<Voice>; 2],
-    /// The source that our last Hello named, and its route at that time.
-    named: Option<(Key, Route)>,
-    /// A source that the neighbour learned from this link, as did we.
-    mutual: Option<Key>,
+    /// The time of ours up to which the neighbour had had our frames, as of its last two Hellos.
+    echoes: [Instant; 2],
     /// The arguments of the last call to `hears_data`.
     last_data: Option<(Instant, Instant)>,
 }
 
 impl Segment {
     pub(crate) fn is_shared(&self) -> bool {
-        self.is_shared
+        self.has_proof || self.is_told
     }
 
-    pub(crate) fn share(&mut self) {
-        self.is_shared = true;
+    pub(super) fn has_proof(&self) -> bool {
+        self.has_proof
+    }
+
+    pub(super) fn prove(&mut self) {
+        self.has_proof = true;
     }
 
     /// Notes a Hello, and says whether two switches are taking turns. One that has restarted
@@ -57,6 +62,16 @@ impl Segment {
         is_back
     }
 
+    /// Takes a Hello of the neighbour's.
+    pub(super) fn note_echo(&mut self, echo: Instant) {
+        self.echoes = [self.echoes[1], echo];
+    }
+
+    /// What the neighbour heard between its last two Hellos was sent after about this time.
+    pub(crate) fn heard_since(&self) -> Instant {
+        self.echoes[0]
+    }
+
     /// Notes a Hello from a port of this same switch that has been `blocked` since then. Says whether
     /// data has come since its last, which that port cannot have sent.
     pub(crate) fn hears_data(&mut self, blocked: Option<Instant>, data_at: Instant) -> bool {
@@ -69,22 +84,5 @@ impl Segment {
         if self.voices[0].is_none_or(|last| now - last.heard_at > MEMORY.max(4 * interval)) {
             *self = Self::default();
         }
-    }
-
-    /// The two sources for a Hello: the newest from this link, and any that is mutual.
-    pub(crate) fn sources(&mut self, newest: Option<(Key, Entry)>) -> [Option<Key>; 2] {
-        self.named = newest.map(|(key, entry)| (key, entry.route));
-        [newest.map(|(key, _)| key), self.mutual.take()]
-    }
-
-    /// The neighbour has named a source that we too learned from this link.
-    pub(crate) fn agree(&mut self, source: Key) {
-        self.mutual = Some(source);
-    }
-
-    /// Whether the neighbour's answer shows a host on the link: each switch pointed at the other at
-    /// one instant, which learning never makes them do.
-    pub(crate) fn hides_host(&mut self, mutual: Key, route: Route) -> bool {
-        mem::take(&mut self.named) == Some((mutual, route))
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::mem;
 
-use arppath_common::{Datapath, Entry, Instant, Key, PortId, PortState, Rate};
+use arppath_common::{Datapath, Instant, PortId, PortState, Rate};
 
 use super::company::Probes;
 use super::link::Link;
@@ -17,13 +17,15 @@ use crate::wire::{self, Envelope};
 use crate::{Action, PortConfig, Role, Status};
 
 /// A backstop, since each switch relays a message once.
-const HOP_LIMIT: u16 = 1024;
+pub(crate) const HOP_LIMIT: u16 = 1024;
 
 /// What other parts must follow up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Change {
     /// The routes through this port no longer hold.
     Closed(PortId),
+    /// The sources of the frames that came in on this port may be elsewhere.
+    Stale(PortId),
     Status(PortId, Status),
 }
 
@@ -53,7 +55,7 @@ impl Links {
             counter,
             clock: counter.max(stamp),
             next_greeting: cx.now,
-            probes: Probes::default(),
+            probes: Probes::new(cx),
         }
     }
 
@@ -165,11 +167,14 @@ impl Links {
         let link = self.links.get_mut(&port).expect("callers check the port");
         let (was, state) = (link.status, cx.state(port));
         let session = link.neighbor.as_ref().map(|neighbor| (neighbor.id, neighbor.nonce));
-        link.gauge.overslept = cx.overslept();
+        (link.gauge.overslept, link.lag) = (cx.overslept(), cx.lag);
         let result = event(link);
         link.save(cx.switch().port(port));
         cx.switch().note_change();
         let (status, due) = (link.status, mem::take(&mut link.due));
+        if due.forgetting {
+            self.changes.push_back(Change::Stale(port));
+        }
         let has_found_switch = was == Status::Edge && link.has_sighted();
 
         if due.hello {
@@ -181,9 +186,7 @@ impl Links {
             }
         }
         if due.probe {
-            let has_closed = (was, status) == (Status::Edge, Status::Standby);
-            let probe = self.originate(cx, News::Probe { port, has_closed });
-            self.send(cx, port, &Message::Relayed(probe));
+            self.probe(cx, port, status != Status::Edge);
         }
         if has_found_switch {
             // It may be on other edge ports too, with a cable that works only toward it.
@@ -194,6 +197,7 @@ impl Links {
             if let Some((neighbor, nonce)) = session {
                 // The kernel may tell the other end of a lost carrier up to a second late.
                 self.flood(cx, News::Fail { neighbor, nonce });
+                self.disown_hosts(cx);
             }
             self.changes.push_back(Change::Closed(port));
         }
@@ -211,13 +215,10 @@ impl Links {
         self.changes.pop_front()
     }
 
-    /// Sends a Hello, and behind it the Echoes that try marks.
+    /// Sends a Hello, and behind it the Echoes that try the link.
     fn greet(&mut self, cx: &mut Context<impl Datapath>, port: PortId) {
         let Some(link) = self.links.get_mut(&port) else { return };
         let (switch, now) = (cx.switch(), cx.now);
-        let source = switch.port(port).newest_source();
-        let [newest, mutual] =
-            link.segment.sources(learned_from(cx, port, source).map(|entry| (source, entry)));
         let has_reservations = switch.has_reservations() && link.neighbor.is_some();
         let mut reservations =
             if has_reservations { switch.reservations().words().into() } else { Vec::new() };
@@ -233,18 +234,30 @@ impl Links {
             extras: Some(Extras {
                 number: switch.number_of(port),
                 reads_marks: link.marks.are_known,
-                is_shared: link.segment.is_shared(),
-                newest,
-                mutual,
+                is_shared: link.segment.has_proof(),
                 lag: cx.lag,
                 has_lost: link.has_lost,
+                bounces: link.bounces(),
+                has_probes: self.probes.go_round(cx),
+                loser: switch.port(port).take_loser(),
             }),
         };
-        let trials = link.marks.trials();
+        let trials = link.trials();
         self.send(cx, port, &Message::Hello(hello));
-        for mark in trials {
-            self.echo(cx, port, Purpose::Try(mark));
+        trials.into_iter().for_each(|purpose| self.echo(cx, port, purpose));
+    }
+
+    /// A link has failed, so hosts that other switches have learned through this one's ordinary switches
+    /// may turn up elsewhere. The next Probe says that the port is open again.
+    pub(crate) fn disown_hosts(&mut self, cx: &mut Context<impl Datapath>) {
+        for port in self.ports(|_, link| link.status == Status::Edge && link.is_shared()) {
+            self.probe(cx, port, true);
         }
+    }
+
+    fn probe(&mut self, cx: &mut Context<impl Datapath>, port: PortId, is_closed: bool) {
+        let probe = self.originate(cx, News::Probe { port, is_closed });
+        self.send(cx, port, &Message::Relayed(probe));
     }
 
     fn echo(&mut self, cx: &mut Context<impl Datapath>, port: PortId, purpose: Purpose) {
@@ -329,12 +342,6 @@ impl Links {
             .filter(|&&port| port != ingress)
             .for_each(|&port| self.send(cx, port, &message));
     }
-}
-
-/// The entry for an address whose path leads to the neighbour on `port`.
-pub(super) fn learned_from(cx: &Context<impl Datapath>, port: PortId, key: Key) -> Option<Entry> {
-    let entry = key.mac().is_host().then(|| cx.table().get(key))?;
-    (entry.port() == Some(port) && !entry.route.is_local()).then_some(entry)
 }
 
 #[cfg(test)]

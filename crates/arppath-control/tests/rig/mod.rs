@@ -49,6 +49,21 @@ impl Rig {
             &Settings { timers, table_size: TABLE_SIZE, link_local_mask: 0, is_proxy: true },
             1,
         );
+        let mut rig = Self::start(memory, Instant::default() + Duration::from_secs(1000));
+        rig.wait(Duration::ZERO);
+        rig.greet(port(3));
+        rig.greet(port(4));
+        rig.wait(Duration::from_millis(50));
+        rig.sent.clear();
+        rig
+    }
+
+    /// The same tables, with another agent.
+    pub(crate) fn with_new_agent(self) -> Self {
+        Self { counter: self.counter, ..Self::start(self.control.into_datapath(), self.now) }
+    }
+
+    fn start(memory: Memory, now: Instant) -> Self {
         let hello_interval = Duration::from_millis(100);
         let config = Config {
             name: "rig".into(),
@@ -59,7 +74,6 @@ impl Rig {
             seed: 1,
             first_counter: 1,
         };
-        let now = Instant::default() + Duration::from_secs(1000);
         let control = Control::new(memory, config, now);
         let mut rig = Self {
             control,
@@ -79,11 +93,6 @@ impl Rig {
             );
             rig.control.set_carrier(port(number), true, now);
         }
-        rig.wait(Duration::ZERO);
-        rig.greet(port(3));
-        rig.greet(port(4));
-        rig.wait(Duration::from_millis(50));
-        rig.sent.clear();
         rig
     }
 
@@ -99,7 +108,7 @@ impl Rig {
             .iter()
             .rfind(|(port, frame)| *port == on && frame.get(KIND_AT) == Some(&kind::HELLO));
         let ack = hello.and_then(|(_, frame)| frame.get(NONCE_AT..NONCE_AT + 8)).unwrap_or(&[0; 8]);
-        let body = [ack, &words(&[self.clock, 0, 0, 2]), &[0, 0], extras].concat();
+        let body = [ack, &words(&[self.clock, 0, self.now.nanos(), 2]), &[0, 0], extras].concat();
         let frame = self.control_frame(on, kind::HELLO, &body);
         self.arrive(on, frame);
     }
