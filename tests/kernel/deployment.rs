@@ -4,6 +4,7 @@ use std::fs;
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
+use arppath_common::control::{VERSION, kind};
 use arppath_lab::Stream;
 use arppath_net::Netns;
 use nix::sys::signal::Signal;
@@ -123,7 +124,7 @@ fn two_machines_share_a_fabric_with_a_loop_of_tunnels() {
             ip -n h$n address add 10.0.0.$n/8 dev eth0; ip -n h$n link set eth0 up
         done");
     let netns = |name: &str| Netns::named(name).unwrap();
-    let _switches = ["m1", "m2"].map(|name| {
+    let switches = ["m1", "m2"].map(|name| {
         Agent::launch(
             netns(name).command(ARPPATH).args(["run", "--name", name, "-ivx1", "-ivx2", "-ilan"]),
         )
@@ -136,6 +137,15 @@ fn two_machines_share_a_fabric_with_a_loop_of_tunnels() {
         })
     };
     await_loop();
+    // With the far agent away, its data plane's answers keep an idle tunnel a link.
+    let tunnel = Tap::open(&netns("m1"), "vx1");
+    switches[1].signal(Signal::SIGSTOP);
+    for _ in 0..8 {
+        tunnel.expect(|frame| frame[12..16] == [0x88, 0xb5, VERSION, kind::ECHO_REPLY]);
+    }
+    assert_eq!(arppath("show ports --name m1").matches(" fabric ").count(), 2);
+    switches[1].signal(Signal::SIGCONT);
+
     let (h1, h2, address) = (netns("h1"), netns("h2"), "10.0.0.2".parse().unwrap());
     assert_eq!(transfer(tcp_pair(&h1, &h2, address), |sent| sent < 200), 200);
 
