@@ -91,6 +91,7 @@ impl Hold {
         // A route that exists and was not taken leads back the way that the frame came.
         cx.break_route(key, |entry| entry.port() == Some(held.ingress));
 
+        let is_requested = repair.on_miss(cx, key);
         let is_from_host = cx.state(held.ingress) == PortState::Edge;
         let is_overdue = self.searches.get_mut(&key).is_some_and(|search| {
             search.wanted = true;
@@ -119,7 +120,9 @@ impl Hold {
                 cx.act(Action::Miss(held.ingress, held.frame.clone()));
                 (now + CONTROLLER_PATIENCE, now + CONTROLLER_PATIENCE)
             } else {
-                repair.queue(Verb::Find, key);
+                if !is_requested {
+                    repair.queue(Verb::Find, key);
+                }
                 (now, now + FIRST_RETRY)
             };
             self.timers.insert((due, key, now));

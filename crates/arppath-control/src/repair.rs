@@ -16,6 +16,8 @@ use crate::{RepairStats, SwitchId};
 
 /// Requests that come this soon after an Announce crossed it on the way.
 const MERGE_TIME: Duration = Duration::from_millis(5);
+/// The search for a failed link's routes reads the whole table. Flows that miss are mended first.
+const HEAD_START: Duration = Duration::from_millis(3);
 /// The time between the Requests for a route that stays broken.
 const REQUEST_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -30,6 +32,8 @@ pub(crate) struct Repair {
     order: Order,
     /// Routes that broke here, and when to ask for them again.
     orphans: VecDeque<(Instant, Vec<Key>)>,
+    /// Links that have failed, and when to search for their routes.
+    failed: VecDeque<(Instant, PortId)>,
 }
 
 impl Repair {
@@ -43,7 +47,8 @@ impl Repair {
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
         let probation = self.probation_ends.front().map(|end| end.0);
-        probation.into_iter().chain(self.orphans.front().map(|it| it.0)).min()
+        let others = [self.orphans.front().map(|it| it.0), self.failed.front().map(|it| it.0)];
+        others.into_iter().flatten().chain(probation).min()
     }
 
     /// When an address was last announced or withdrawn, if that was lately.
@@ -81,6 +86,29 @@ impl Repair {
             self.queue(Verb::Withdraw, key);
         }
         cx.break_route(key, |_| true);
+    }
+
+    pub(crate) fn on_failed_link(&mut self, port: PortId, now: Instant) {
+        self.failed.push_back((now + HEAD_START, port));
+    }
+
+    /// A port that opens again must have none of its old routes.
+    pub(crate) fn on_open_port(&mut self, cx: &Context<impl Datapath>, port: PortId) {
+        if self.failed.iter().any(|it| it.1 == port) {
+            self.failed.retain(|it| it.1 != port);
+            self.abandon_routes(cx, port);
+        }
+    }
+
+    /// A frame has missed. Starts on its route, and says so, if that leads over a link that has just failed.
+    pub(crate) fn on_miss(&mut self, cx: &Context<impl Datapath>, key: Key) -> bool {
+        let is_affected =
+            |entry: Entry| self.failed.iter().any(|it| entry.route.port() == Some(it.1));
+        let is_ours = cx.break_route(key, is_affected) && !cx.config.asks_controller;
+        if is_ours {
+            self.request(cx, vec![key]);
+        }
+        is_ours
     }
 
     /// Breaks the routes through a port, and starts on those in use before a frame misses them.
@@ -130,6 +158,9 @@ impl Repair {
     }
 
     pub(crate) fn tick(&mut self, cx: &Context<impl Datapath>) {
+        while let Some((_, port)) = self.failed.pop_front_if(|it| it.0 <= cx.now) {
+            self.abandon_routes(cx, port);
+        }
         while let Some((_, mut keys)) = self.orphans.pop_front_if(|it| it.0 <= cx.now) {
             keys.retain(|&key| {
                 let entry = cx.table().get(key);
@@ -341,6 +372,25 @@ mod tests {
             [1, 2, 3].map(|host| cx.table().get(key(host)).is_broken()),
             [true, false, true]
         );
+    }
+
+    #[test]
+    fn a_flow_over_a_failed_link_is_requested_before_the_table_is_searched() {
+        for reopens in [false, true] {
+            let ((mut cx, mut links), mut repair) = (switch(), Repair::default());
+            [1, 2].into_iter().for_each(|host| place(&cx, host, FABRIC));
+            repair.on_failed_link(FABRIC, cx.now);
+            assert!(repair.on_miss(&cx, key(1)));
+            repair.tick(&cx);
+            assert_eq!(repair.flush(&mut cx, &mut links), [list(Verb::Request, 1)]);
+            if reopens {
+                repair.on_open_port(&cx, FABRIC);
+            } else {
+                cx.now = repair.deadline().unwrap();
+                repair.tick(&cx);
+            }
+            assert_eq!(repair.flush(&mut cx, &mut links), [list(Verb::Request, 2)]);
+        }
     }
 
     #[test]

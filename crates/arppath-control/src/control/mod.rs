@@ -295,12 +295,16 @@ impl<D: Datapath> Control<D> {
         while let Some(change) = self.links.next_change() {
             match change {
                 Change::Closed(port) => self.repair.abandon_routes(&self.cx, port),
+                Change::Failed(port) => self.repair.on_failed_link(port, self.cx.now),
                 Change::Stale(port) => {
                     self.repair.abandon_routes(&self.cx, port);
                     self.moves.forget_port(&mut self.cx, port);
                     self.early.release(&mut self.cx, port, Status::Listening);
                 }
                 Change::Status(port, status) => {
+                    if status.port_state().forwards() {
+                        self.repair.on_open_port(&self.cx, port);
+                    }
                     if status == Status::Fabric {
                         self.tenants.on_new_neighbor(self.cx.now);
                         self.repair.on_new_neighbor(self.cx.now);

@@ -24,6 +24,8 @@ pub(crate) const HOP_LIMIT: u16 = 1024;
 pub(crate) enum Change {
     /// The routes through this port no longer hold.
     Closed(PortId),
+    /// The same, for a link to a neighbour.
+    Failed(PortId),
     /// The sources of the frames that came in on this port may be elsewhere.
     Stale(PortId),
     Status(PortId, Status),
@@ -199,7 +201,12 @@ impl Links {
                 self.flood(cx, News::Fail { neighbor, nonce });
                 self.disown_hosts(cx);
             }
-            self.changes.push_back(Change::Closed(port));
+            let change = if state == PortState::Fabric && !status.port_state().forwards() {
+                Change::Failed
+            } else {
+                Change::Closed
+            };
+            self.changes.push_back(change(port));
         }
         if status != was {
             if was == Status::Fabric {
@@ -356,7 +363,7 @@ mod tests {
             links.with(&mut cx, FABRIC, |link| link.set_carrier(false, now));
         }
         let changes: Vec<_> = std::iter::from_fn(|| links.next_change()).collect();
-        assert_eq!(changes, [Change::Closed(FABRIC), Change::Status(FABRIC, Status::Down)]);
+        assert_eq!(changes, [Change::Failed(FABRIC), Change::Status(FABRIC, Status::Down)]);
         assert_eq!((cx.state(FABRIC), links.neighbor(FABRIC)), (PortState::Closed, None));
     }
 
