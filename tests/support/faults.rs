@@ -131,6 +131,16 @@ impl Fabric {
     /// The cables that a running stream from `host` takes, found from the interfaces' counters, so
     /// that any kind of switch will do. Each has its sending end first.
     pub(crate) fn cables_in_use(&self, host: &str) -> Vec<[Plug; 2]> {
+        let mut path = None;
+        eventually("the stream takes one path", || {
+            path = self.busy_cables(host);
+            path.is_some()
+        });
+        path.unwrap()
+    }
+
+    /// None if they lead in a circle, as they do while frames are flooded or sent back.
+    fn busy_cables(&self, host: &str) -> Option<Vec<[Plug; 2]>> {
         let first = &self.lab.plan.host(host).unwrap().switch;
         let entry = self.cable(first, host)[0].interface.clone();
         let (before, mut after) = (self.received(first), BTreeMap::new());
@@ -146,9 +156,11 @@ impl Fabric {
         {
             node.clone_from(&far.node);
             path.push([near.clone(), far.clone()]);
-            assert!(path.len() < self.lab.plan.switches.len(), "the stream goes in circles");
+            if path.len() >= self.lab.plan.switches.len() {
+                return None;
+            }
         }
-        path
+        Some(path)
     }
 
     /// Cuts a link that carries frames from h1 to `count` addresses on h5, in a ring of eight.
