@@ -10,6 +10,7 @@ use crate::support::*;
 /// Builds `links`, such as `s1-b1 b1-s2`, with a host on every node.
 fn build(hook: Hook, links: &str, bridge_options: &str) -> (Fabric, BTreeMap<String, Background>) {
     sandbox();
+    eprintln!("building {links}, with the bridge options {bridge_options:?}");
     let mut nodes: Vec<_> = links.split([' ', '-']).collect();
     nodes.sort_unstable();
     nodes.dedup();

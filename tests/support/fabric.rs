@@ -220,8 +220,11 @@ impl Fabric {
             format!("capture --name {} --duration 400ms", self.lab.plan.full_name(switch));
         eventually(&format!("only Hellos pass {switch}"), || {
             let frames = arppath(&capture);
-            frames.contains(" hello ")
-                && frames.lines().all(|line| line.contains(" hello ") || line.contains(" probe "))
+            let is_routine = |line: &&str| line.contains(" hello ") || line.contains(" probe ");
+            let others: Vec<_> = frames.lines().filter(|line| !is_routine(line)).collect();
+            // The harness shows this if the test fails.
+            others.iter().take(4).for_each(|line| eprintln!("{switch} is not quiet: {line}"));
+            frames.contains(" hello ") && others.is_empty()
         });
     }
 }
