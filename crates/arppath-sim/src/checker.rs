@@ -194,13 +194,13 @@ impl World<'_> {
     fn check_route(&mut self, start: usize, key: Key) {
         let (mut switch, mut way, mac) = (start, Vec::new(), key.mac());
         while let Some(port) = self.route(switch, key).filter(|_| way.len() < self.nodes.len()) {
-            let Lane { cable, side } = self.nodes[switch].lane(port);
-            let Plug::Switch(next) = self.cables[cable].plugs[side ^ 1] else { return };
+            let lane = self.nodes[switch].lane(port);
+            let Plug::Switch(next) = self.far_end(lane) else { return };
             let is_open = self.nodes[next.switch]
                 .control
                 .as_ref()
                 .is_some_and(|it| it.datapath().switch().port(next.port).state().forwards());
-            if !is_open || !self.cables[cable].works() {
+            if !is_open || !self.cables[lane.cable].works() {
                 return;
             }
             way.push(End { switch, port });

@@ -50,7 +50,7 @@ impl World<'_> {
     }
 
     fn is_on_hub(&self, host: usize) -> bool {
-        let plug = self.hosts[host].lane.map(|lane| self.cables[lane.cable].plugs[lane.side ^ 1]);
+        let plug = self.hosts[host].lane.map(|lane| self.far_end(lane));
         matches!(plug, Some(Plug::Ordinary(it)) if self.ordinaries[it].is_hub())
     }
 

@@ -24,16 +24,17 @@ impl World<'_> {
     /// A host's frame reaches a switch.
     pub(crate) fn note_entry(&mut self, lane: Lane, at: End, frame: &[u8]) {
         let cable = &self.cables[lane.cable];
-        let source = self.real(addresses(&unmarked(frame).0).1);
+        let source = || self.real(addresses(&unmarked(frame).0).1);
         // A port may have paired with another while a host's frame was on its way from their hub.
         if let (Plug::Ordinary(hub), Some(serial)) = (cable.plugs[lane.side], serial_of(frame))
             && self.ordinaries[hub].from_hosts.contains(&serial)
             && self.status(at) == Some(Status::Fabric)
         {
-            return self.note_stowaway(serial, source);
+            return self.note_stowaway(serial, source());
         } else if !cable.has_failed || !cable.plugs[lane.side].is_switch() {
             return;
         }
+        let source = source();
         match self.status(at) {
             Some(Status::Edge) => self.excuse_stray(lane, source),
             Some(Status::Listening | Status::Down) => {
@@ -73,10 +74,6 @@ impl World<'_> {
 
     fn leads_to(&self, lane: Lane, status: Status) -> bool {
         matches!(self.far_end(lane), Plug::Switch(end) if self.status(end) == Some(status))
-    }
-
-    fn far_end(&self, lane: Lane) -> Plug {
-        self.cables[lane.cable].plugs[lane.side ^ 1]
     }
 
     fn note_stowaway(&mut self, serial: usize, source: MacAddr) {

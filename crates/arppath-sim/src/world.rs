@@ -189,8 +189,13 @@ impl<'a> World<'a> {
         }
     }
 
+    /// What a lane leads to.
+    pub(crate) fn far_end(&self, lane: Lane) -> Plug {
+        self.cables[lane.cable].plugs[lane.side ^ 1]
+    }
+
     fn arrive(&mut self, lane: Lane, frame: Vec<u8>) {
-        match self.cables[lane.cable].plugs[lane.side ^ 1] {
+        match self.far_end(lane) {
             Plug::Switch(end) => {
                 if serial_of(&frame).is_some() {
                     self.note_entry(lane, end, &frame);
@@ -201,8 +206,9 @@ impl<'a> World<'a> {
                 self.trace_frame(&frame, |it| it.lane_name(lane.reverse()));
                 self.note_passage(ordinary, lane, &frame);
                 for onward in self.ordinaries[ordinary].switch(lane.reverse(), &frame) {
-                    let cable = &self.cables[onward.cable];
-                    if cable.has_carrier && cable.plugs[onward.side ^ 1] != Plug::Nothing {
+                    if self.cables[onward.cable].has_carrier
+                        && self.far_end(onward) != Plug::Nothing
+                    {
                         self.transmit(onward, frame.clone());
                     }
                 }
