@@ -24,6 +24,8 @@ pub(crate) struct Context<D> {
     pub(crate) datapath: D,
     pub(crate) config: Config,
     pub(crate) id: SwitchId,
+    /// These tables have had an agent before.
+    pub(crate) has_taken_over: bool,
     pub(crate) now: Instant,
     /// When the agent was next due, as of its last turn.
     pub(crate) due: Option<Instant>,
@@ -50,6 +52,7 @@ impl<D: Datapath> Context<D> {
             datapath,
             config,
             id,
+            has_taken_over: !is_first,
             now,
             due: is_first.then_some(now),
             overruled_at: Cell::new(now),

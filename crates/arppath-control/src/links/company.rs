@@ -12,6 +12,10 @@ use crate::context::Context;
 /// Enough Probes that one comes back in spite of loss, or of an agent that restarts on the way.
 const TRIAL_ROUNDS: u32 = 8;
 
+/// For how many rounds a port counts as being there after its Probe. Two may pass before the next, if
+/// both switches' rounds are in step. Each of the others sends a Call, but for the last.
+const PATIENCE: u32 = TRIES + 2;
+
 /// How many other ports are told apart. A host could pose as any number.
 const MAX_OPEN: usize = 64;
 
@@ -31,8 +35,7 @@ pub(crate) struct Probes {
 
 impl Probes {
     pub(super) fn new(cx: &Context<impl Datapath>) -> Self {
-        let has_taken_over = cx.switch().counter.get() != 0;
-        let rounds = if has_taken_over { TRIAL_ROUNDS } else { 0 };
+        let rounds = if cx.has_taken_over { TRIAL_ROUNDS } else { 0 };
         Self { run: None, unknown_until: cx.now + cx.config.hello_interval * rounds }
     }
 
@@ -86,21 +89,21 @@ impl Company {
     }
 
     pub(super) fn hear(&mut self, now: Instant) {
-        (self.rounds, self.heard_at) = (TRIES + 1, Some(now));
+        (self.rounds, self.heard_at) = (PATIENCE, Some(now));
     }
 
     /// Notes another port's own Probe, and says whether that port has stopped forwarding.
     pub(super) fn hear_from(&mut self, port: (SwitchId, PortId), is_closed: bool) -> bool {
         let was_open = self.open.remove(&port).is_some();
         if !is_closed && self.open.len() < MAX_OPEN {
-            self.open.insert(port, TRIES + 1);
+            self.open.insert(port, PATIENCE);
         }
         was_open && is_closed
     }
 
     /// The answer to a Call does not say whom it is from.
     pub(super) fn hear_from_any(&mut self) {
-        self.open.values_mut().for_each(|rounds| *rounds = TRIES + 1);
+        self.open.values_mut().for_each(|rounds| *rounds = PATIENCE);
     }
 
     /// Says whether a port that forwarded has fallen silent.
