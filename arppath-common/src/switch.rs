@@ -108,7 +108,18 @@ impl Switch {
 
     /// Lengthens the timers to suit the deepest queue in the fabric, now and within the last lock time.
     pub fn allow_for_lag(&self, lag: Duration, recent_lag: Duration) {
-        self.timers.set(self.configured_timers().stretched(lag, recent_lag).to_bits());
+        let timers = self.configured_timers().stretched(lag, recent_lag).to_bits();
+        // Every frame reads this word, on every processor.
+        if self.timers.get() != timers {
+            self.timers.set(timers);
+        }
+    }
+
+    /// What [`allow_for_lag`](Self::allow_for_lag) was last given.
+    pub fn allowed_lags(&self) -> [Duration; 2] {
+        let (timers, configured) = (self.timers(), self.configured_timers());
+        [timers.guard.saturating_sub(configured.guard), timers.lock.saturating_sub(configured.lock)]
+            .map(|longer| crate::time::duration(longer) / 2)
     }
 
     /// The lock time as it was configured.

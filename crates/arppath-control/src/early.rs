@@ -38,6 +38,12 @@ impl Early {
         None
     }
 
+    /// Drops the frames that came in on a port.
+    pub(crate) fn forget_port(&mut self, cx: &mut Context<impl Datapath>, port: PortId) {
+        let gone = self.0.extract_if(.., |early| early.1.ingress == port);
+        gone.for_each(|(_, held)| cx.discard(held, DropReason::PortClosed));
+    }
+
     /// Gives the frames that may go on now that a port has a new status, and drops its others.
     pub(crate) fn release(
         &mut self,

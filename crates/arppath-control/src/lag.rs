@@ -1,6 +1,7 @@
 //! Deep queues. A copy of a flood that outlasts its lock would win a second race, so switches
 //! measure their links' queues with Hellos, tell each other, and lengthen their locks to match.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use arppath_common::{Datapath, Instant, PortId};
@@ -15,20 +16,29 @@ const NOTABLE: Duration = Duration::from_millis(60);
 pub(crate) const LONGEST: Duration = Duration::from_secs(10);
 /// A report holds for this long. It is renewed half way.
 const VALIDITY: Duration = Duration::from_secs(2);
+/// A neighbour could send any number of ever shorter reports.
+const MAX_REPORTS: usize = 16;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Copy, Debug)]
+struct Report {
+    lag: Duration,
+    until: Instant,
+}
+
+/// Each report stands for its full time. A later, shorter one may be about another queue.
+#[derive(Debug)]
 pub(crate) struct Lag {
-    /// Until when the timers allow for the present delay.
-    until: Option<Instant>,
-    /// A longer one that has ended. Locks taken under it must still run their time.
-    recent: Duration,
-    recent_until: Instant,
+    /// From the longest and oldest to the shortest and newest.
+    reports: VecDeque<Report>,
 }
 
 impl Lag {
-    /// Lets the timers that an earlier agent may have lengthened stand for a while.
-    pub(crate) fn new(now: Instant) -> Self {
-        Self { until: Some(now + VALIDITY), ..Self::default() }
+    /// Takes the timers that an earlier agent has lengthened for new reports.
+    pub(crate) fn new(cx: &mut Context<impl Datapath>) -> Self {
+        let [lag, recent] = cx.switch().allowed_lags();
+        let mut this = Self { reports: [Report { lag: recent, until: cx.now }].into() };
+        this.allow(cx, lag);
+        this
     }
 
     /// Tells every switch of a link's delay, unless they already allow for it.
@@ -43,7 +53,7 @@ impl Lag {
             .gauge
             .lag(cx.switch().port(port).heard_at(), cx.config.hello_interval)
             .min(LONGEST);
-        if lag >= NOTABLE && (lag > cx.lag || self.time_left(cx.now) < VALIDITY / 2) {
+        if lag >= NOTABLE && lag > self.at(cx.now + VALIDITY / 2) {
             // A queue that has grown will likely grow more.
             links.flood(cx, News::Lag(lag * 5 / 4));
             self.allow(cx, lag * 5 / 4);
@@ -51,28 +61,26 @@ impl Lag {
     }
 
     pub(crate) fn allow(&mut self, cx: &mut Context<impl Datapath>, lag: Duration) {
-        let (lag, now) = (lag.min(LONGEST), cx.now);
-        if lag < cx.lag {
-            if self.time_left(now) >= VALIDITY * 3 / 4 {
-                return;
-            }
-            (self.recent, self.recent_until) =
-                (self.recent.max(cx.lag), now + 2 * cx.switch().lock_time());
+        let mut lag = lag.min(LONGEST);
+        while self.reports.pop_back_if(|it| it.lag <= lag).is_some() {}
+        if self.reports.len() == MAX_REPORTS {
+            lag = self.reports.pop_back().map_or(lag, |it| it.lag);
         }
-        (cx.lag, self.until) = (lag, (!lag.is_zero()).then(|| now + VALIDITY));
-        cx.switch().allow_for_lag(lag, self.recent);
-    }
-
-    fn time_left(&self, now: Instant) -> Duration {
-        self.until.map_or(Duration::ZERO, |until| until - now)
+        self.reports.push_back(Report { lag, until: cx.now + VALIDITY });
+        self.tick(cx);
     }
 
     pub(crate) fn tick(&mut self, cx: &mut Context<impl Datapath>) {
-        if self.until.is_some_and(|until| cx.now >= until) {
-            self.allow(cx, Duration::ZERO);
-        } else if !self.recent.is_zero() && cx.now >= self.recent_until {
-            self.recent = Duration::ZERO;
-            cx.switch().allow_for_lag(cx.lag, Duration::ZERO);
-        }
+        // Locks that were taken under a report must still run their time.
+        let afterlife = 2 * cx.switch().lock_time();
+        while self.reports.pop_front_if(|it| it.until + afterlife <= cx.now).is_some() {}
+        let recent = self.reports.front().map_or(Duration::ZERO, |it| it.lag);
+        cx.lag = self.at(cx.now);
+        cx.switch().allow_for_lag(cx.lag, recent);
+    }
+
+    /// The longest delay whose report holds at that time.
+    fn at(&self, time: Instant) -> Duration {
+        self.reports.iter().find(|it| time < it.until).map_or(Duration::ZERO, |it| it.lag)
     }
 }

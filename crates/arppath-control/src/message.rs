@@ -153,6 +153,13 @@ pub(crate) enum News {
     },
 }
 
+impl News {
+    /// Whether a link that is on trial carries it. The trial's length follows the lag.
+    pub(crate) fn crosses_trials(&self) -> bool {
+        matches!(self, Self::Probe { .. } | Self::Lag(_))
+    }
+}
+
 /// What a list of addresses says, most urgent first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(u8)]

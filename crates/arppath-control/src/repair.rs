@@ -220,7 +220,7 @@ impl Repair {
         let now = cx.now;
         if verb == Verb::Withdraw {
             links.alert_deaf_ports(cx);
-        } else if verb == Verb::Find {
+        } else if matches!(verb, Verb::Find | Verb::Request) {
             links.greet_deaf_ports(cx);
         }
         for &key in keys {
@@ -315,7 +315,7 @@ impl Repair {
             }
             _ => {}
         }
-        if verb == Verb::Find {
+        if matches!(verb, Verb::Find | Verb::Request) {
             links.greet_deaf_ports(cx);
         } else if matches!(verb, Verb::Announce | Verb::Withdraw) {
             links.alert_deaf_ports(cx);

@@ -53,7 +53,7 @@ impl Veto {
         if self.due.is_some_and(|due| due <= now) {
             self.due = Some(now + VETO_INTERVAL);
             self.hear(now);
-            links.flood_on(cx, &links.that_know_marks(), News::Veto);
+            links.flood(cx, News::Veto);
         }
     }
 }

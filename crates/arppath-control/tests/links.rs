@@ -5,32 +5,10 @@ mod rig;
 use std::time::Duration;
 
 use arppath_common::control::{ALL_SWITCHES, KIND_AT, kind};
-use arppath_common::{DropReason, Key, MacAddr, PortId, Table, Verdict};
+use arppath_common::{DropReason, Key, PortId, Table, Verdict};
 use arppath_control::Status;
 
-use crate::rig::{Rig, data, mac, port, words};
-
-const HAS_LOST: u8 = 4;
-const BOUNCES: u8 = 8;
-const HAS_PROBES: u8 = 16;
-
-const fn millis(millis: u64) -> Duration {
-    Duration::from_millis(millis)
-}
-
-fn flood(src: u8) -> Vec<u8> {
-    data(MacAddr::BROADCAST, mac(src), &[0x88, 0xb6].repeat(24))
-}
-
-/// The end of a Hello: a port's number, flags, a lag and no source.
-fn extras(flags: u8, lag: Duration) -> Vec<u8> {
-    [&[0, 1, flags][..], &words(&[lag.as_nanos() as u64, 0])].concat()
-}
-
-fn bounce(rig: &mut Rig, number: u8) {
-    [false, true].into_iter().for_each(|up| rig.control.set_carrier(port(number), up, rig.now));
-    rig.wait(Duration::ZERO);
-}
+use crate::rig::*;
 
 #[test]
 fn a_switch_that_restarted_outwaits_the_old_sessions_and_the_queues() {
@@ -103,46 +81,6 @@ fn a_switch_on_an_edge_port_makes_every_deaf_port_greet() {
 }
 
 #[test]
-fn a_long_lag_gives_way_to_a_shorter_one() {
-    let mut rig = Rig::new();
-    for (stamp, lag) in [(1, 3000), (2, 100), (3, 100), (4, 100)] {
-        rig.relay(port(3), kind::LAG, stamp, &words(&[millis(lag).as_nanos() as u64]));
-        rig.wait(millis(1000));
-    }
-    let hello = &rig.sent_of(kind::HELLO).last().unwrap().1;
-    assert!(hello.ends_with(&words(&[millis(100).as_nanos() as u64, 0])));
-}
-
-#[test]
-fn a_new_neighbour_passes_on_the_lag() {
-    let mut rig = Rig::new();
-    bounce(&mut rig, 3);
-    rig.greet_with(port(3), &extras(0, millis(1500)));
-    assert_eq!(rig.arrive(port(3), flood(9)), Verdict::Flood);
-    rig.wait(millis(1500));
-    assert_eq!(rig.arrive(port(4), flood(9)), DropReason::LostRace.into());
-}
-
-#[test]
-fn an_echo_that_waited_for_the_agent_shows_no_deep_queue() {
-    for was_awake in [true, false] {
-        let mut rig = Rig::new();
-        rig.reflects = false;
-        rig.wait(millis(120));
-        let mut answer = rig.sent_of(kind::ECHO).find(|sent| sent.0 == port(3)).unwrap().1.clone();
-        answer[KIND_AT] = kind::ECHO_REPLY;
-        if was_awake {
-            rig.wait(millis(90));
-        } else {
-            rig.now = rig.now + millis(500);
-        }
-        rig.arrive(port(3), answer);
-        rig.wait(millis(100));
-        assert_eq!(rig.sent_of(kind::LAG).count() > 0, was_awake);
-    }
-}
-
-#[test]
 fn a_port_whose_call_is_answered_stays_closed_for_a_trial() {
     for (answered_for, closed_for) in [(0, 0..50), (1, 300..500), (1000, 800..1000)] {
         let mut rig = Rig::new();
@@ -186,21 +124,6 @@ fn a_new_link_is_on_trial_only_while_probes_go_round() {
         // With no more Hellos, and only the neighbour's data plane to answer.
         rig.wait(millis(1000));
         assert_eq!(rig.control.status(port(3)), Some(Status::Fabric));
-    }
-}
-
-#[test]
-fn a_neighbour_that_has_probes_asks_for_a_trial_that_follows_the_lag() {
-    let mut rig = Rig::new();
-    bounce(&mut rig, 3);
-    rig.greet_with(port(3), &extras(HAS_PROBES, millis(3000)));
-    // The lag holds for 2 s.
-    for (pause, status) in
-        [(1, Status::Listening), (1500, Status::Listening), (1500, Status::Fabric)]
-    {
-        rig.wait(millis(pause));
-        rig.greet_with(port(3), &extras(HAS_PROBES, Duration::ZERO));
-        assert_eq!(rig.control.status(port(3)), Some(status));
     }
 }
 
@@ -402,8 +325,40 @@ fn a_link_is_one_again_when_the_end_that_called_it_shared_stops() {
 }
 
 #[test]
-fn a_search_is_preceded_by_a_hello_on_each_port_that_has_heard_nothing() {
+fn a_question_is_preceded_by_a_hello_on_each_port_that_has_heard_nothing() {
+    for question in [None, Some(kind::FIND), Some(kind::REQUEST)] {
+        let mut rig = Rig::new();
+        rig.arrive(port(1), flood(1));
+        match question {
+            Some(kind) => rig.relay(port(3), kind, 1, &words(&[mac(9).bits()])),
+            None => _ = rig.arrive(port(1), data(mac(9), mac(1), &[0x88; 48])),
+        }
+        assert_eq!(rig.sent_of(kind::HELLO).map(|sent| sent.0).collect::<Vec<_>>(), [port(2)]);
+    }
+}
+
+#[test]
+fn probes_in_step_with_the_rounds_are_never_overdue() {
+    let calls = |rig: &Rig| {
+        rig.sent_of(kind::ECHO).filter(|sent| sent.1.starts_with(&ALL_SWITCHES.octets())).count()
+    };
     let mut rig = Rig::new();
-    rig.arrive(port(1), data(mac(9), mac(1), &[0x88; 48]));
-    assert_eq!(rig.sent_of(kind::HELLO).map(|sent| sent.0).collect::<Vec<_>>(), [port(2)]);
+    rig.wait(millis(49));
+    // By turns just before a round, and just after the next.
+    for (stamp, pause) in (1..=10).zip([102, 98].into_iter().cycle()) {
+        probe_beside(&mut rig, stamp, false);
+        rig.wait(millis(pause));
+    }
+    assert_eq!(calls(&rig), 0);
+    rig.wait(millis(600));
+    assert_eq!(calls(&rig), 2);
+}
+
+#[test]
+fn the_next_agent_breaks_the_routes_of_a_link_that_had_just_failed() {
+    let mut rig = Rig::new();
+    rig.arrive(port(3), flood(9));
+    rig.control.set_carrier(port(3), false, rig.now);
+    assert_eq!(route(&rig, 9), Some(port(3)));
+    assert_eq!(route(&rig.with_new_agent(), 9), None);
 }

@@ -45,8 +45,7 @@ impl<D: Datapath> Control<D> {
                     self.links
                         .with(&mut self.cx, port, |link| link.on_companion(&envelope, is_closed));
                 }
-                // A link that is on trial carries nothing else.
-                if is_probe || self.status(port) == Some(Status::Fabric) {
+                if relayed.news.crosses_trials() || self.status(port) == Some(Status::Fabric) {
                     self.on_relayed(port, relayed);
                 }
                 Ok(())
@@ -64,7 +63,6 @@ impl<D: Datapath> Control<D> {
             (hello.clock, hello.extras, mem::take(&mut hello.reservations));
         let knew_marks = self.links.get(port).is_some_and(|link| link.marks.are_known);
         let is_new = self.links.neighbor(port).is_none();
-        let was_open = self.status(port) == Some(Status::Fabric);
         if is_new && self.links.get(port).is_some_and(|link| link.nonce() == hello.ack) {
             restart::on_hello(&mut self.cx, &mut self.links, &mut self.seen, &hello);
         }
@@ -77,8 +75,8 @@ impl<D: Datapath> Control<D> {
         reservations::hear(cx, links, port, &reserved);
         self.lag.watch(cx, links, port);
         if let Some(extras) = extras {
-            // Only until Lags cross the link, or neighbours would keep each other's timers long for ever.
-            if !was_open && !extras.lag.is_zero() {
+            // Only once, or neighbours would keep each other's timers long for ever.
+            if is_new {
                 self.lag.allow(cx, extras.lag);
             }
             if !knew_marks && self.veto.is_heard(cx.now) {

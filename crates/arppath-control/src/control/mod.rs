@@ -55,12 +55,12 @@ impl<D: Datapath> Control<D> {
     /// identity, and each port resumes its session when it is added.
     pub fn new(datapath: D, config: Config, now: Instant) -> Self {
         let veto = Veto::new(datapath.switch(), now);
-        let cx = Context::new(datapath, config, now);
+        let mut cx = Context::new(datapath, config, now);
         Self {
             links: Links::new(&cx),
             seen: Seen::new(cx.switch(), now),
             pace: Pace::default(),
-            lag: Lag::new(now),
+            lag: Lag::new(&mut cx),
             veto,
             repair: Repair::default(),
             early: Early::default(),
@@ -176,6 +176,10 @@ impl<D: Datapath> Control<D> {
         }
         let needed = reservations::needed_by(cx, &config.networks);
         reservations::reserve(cx, links, &needed.words());
+        if cx.has_taken_over && !cx.state(port).forwards() {
+            // The last agent may have ended between closing the port and breaking its routes.
+            self.repair.abandon_routes(cx, port);
+        }
         links.add(cx, port, &config);
         self.follow_links();
     }
@@ -299,7 +303,7 @@ impl<D: Datapath> Control<D> {
                 Change::Stale(port) => {
                     self.repair.abandon_routes(&self.cx, port);
                     self.moves.forget_port(&mut self.cx, port);
-                    self.early.release(&mut self.cx, port, Status::Listening);
+                    self.early.forget_port(&mut self.cx, port);
                 }
                 Change::Status(port, status) => {
                     if status.port_state().forwards() {

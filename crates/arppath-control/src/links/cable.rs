@@ -5,7 +5,7 @@
 //! a port sends an Echo to its own address, and acknowledges no Hello until that has come back.
 
 /// So many other Echoes are not answered in a row by chance, even if half of all are lost.
-const MAX_MISSES: u32 = 24;
+pub(super) const MAX_MISSES: u32 = 24;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Cable {
@@ -20,12 +20,5 @@ pub(super) enum Cable {
 impl Cable {
     pub(super) fn is_in_doubt(self) -> bool {
         matches!(self, Self::InDoubt(_))
-    }
-
-    /// Another Echo has been answered. Says whether that shows an ordinary switch.
-    pub(super) fn miss(&mut self) -> bool {
-        let Self::InDoubt(misses) = self else { return false };
-        *misses += 1;
-        *misses >= MAX_MISSES
     }
 }

@@ -21,9 +21,13 @@ pub(crate) struct Gauge {
 impl Gauge {
     pub(crate) fn on_hello(&mut self, hello: &Hello, hears_us: bool, now: Instant) {
         let theirs = hello.sent_at.nanos().wrapping_add(self.overslept.as_nanos() as u64);
-        self.last_hello = Some((Instant::from_nanos(theirs), now));
+        let theirs = Instant::from_nanos(theirs);
+        let last = self.last_hello.replace((theirs, now));
         if hears_us && hello.echo != Instant::default() {
             self.on_echo(hello.echo, now);
+        } else if let Some(((earlier, _), (sent_at, _))) = last.zip(self.round_trip.as_mut()) {
+            // A new agent has no time of ours to return. Its Hello is not overdue for all that.
+            *sent_at = (*sent_at + (theirs - earlier)).min(now);
         }
     }
 

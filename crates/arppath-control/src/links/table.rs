@@ -120,9 +120,14 @@ impl Links {
         ports
     }
 
-    /// The others would count a Veto as an unknown frame.
-    pub(crate) fn that_know_marks(&self) -> Vec<PortId> {
-        self.ports(|_, link| link.marks.are_known)
+    /// The ports on which `news` is flooded.
+    fn ports_for(&self, cx: &mut Context<impl Datapath>, news: &News) -> Vec<PortId> {
+        match news {
+            // The others would count it as an unknown frame.
+            News::Veto => self.ports(|_, link| link.marks.are_known),
+            _ if news.crosses_trials() => self.ports(|_, link| link.neighbor.is_some()),
+            _ => self.ports_in(cx, PortState::Fabric),
+        }
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
@@ -140,7 +145,7 @@ impl Links {
         deaf.for_each(|(_, link)| link.alert(cx.now));
     }
 
-    /// A Find with no answer is followed by frames for every edge port. If one of those leads to a
+    /// A question with no answer is followed by frames for every edge port. If one of those leads to a
     /// switch after all, a Hello must close the other end first.
     pub(crate) fn greet_deaf_ports(&mut self, cx: &mut Context<impl Datapath>) {
         if cx.now >= self.next_greeting {
@@ -302,7 +307,7 @@ impl Links {
 
     /// Sends `news` to every switch, at once.
     pub(crate) fn flood(&mut self, cx: &mut Context<impl Datapath>, news: News) -> MessageId {
-        let ports = self.ports_in(cx, PortState::Fabric);
+        let ports = self.ports_for(cx, &news);
         self.flood_on(cx, &ports, news)
     }
 
@@ -327,11 +332,7 @@ impl Links {
         relayed: &Relayed,
     ) {
         note_for_next_agent(cx.switch(), relayed.id);
-        let onward = if relayed.news == News::Veto {
-            self.that_know_marks()
-        } else {
-            self.ports_in(cx, PortState::Fabric)
-        };
+        let onward = self.ports_for(cx, &relayed.news);
         self.relay(cx, ingress, &onward, relayed);
     }
 
@@ -371,7 +372,7 @@ mod tests {
     fn a_flood_goes_to_neighbours_alone_and_follows_all_that_was_seen() {
         let (mut cx, mut links) = switch();
         links.observe(500);
-        assert!(links.flood(&mut cx, News::Veto).follows(id(500)));
+        assert!(links.flood(&mut cx, News::Number(1)).follows(id(500)));
         assert!(matches!(cx.actions.make_contiguous(), [Action::Send(FABRIC, _)]));
     }
 

@@ -6,11 +6,16 @@ use std::time::Duration;
 
 use arppath_common::control::{self, KIND_AT, kind};
 use arppath_common::{
-    Datapath, DropReason, Instant, MacAddr, Pipeline, PortId, Settings, Table, Timers, Verdict,
+    Datapath, DropReason, Frame, Instant, MacAddr, Pipeline, PortId, Settings, Table, Timers,
+    Verdict,
 };
 use arppath_control::{Action, Config, Control, Memory, PortConfig};
 
 pub(crate) const TABLE_SIZE: u32 = 8;
+// Flags in a Hello.
+pub(crate) const HAS_LOST: u8 = 4;
+pub(crate) const BOUNCES: u8 = 8;
+pub(crate) const HAS_PROBES: u8 = 16;
 const NONCE_AT: usize = 28;
 
 pub(crate) const fn port(number: u8) -> PortId {
@@ -27,6 +32,24 @@ pub(crate) fn data(dst: MacAddr, src: MacAddr, payload: &[u8]) -> Vec<u8> {
 
 pub(crate) fn words(words: &[u64]) -> Vec<u8> {
     words.iter().flat_map(|word| word.to_be_bytes()).collect()
+}
+
+pub(crate) const fn millis(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+pub(crate) fn flood(src: u8) -> Vec<u8> {
+    data(MacAddr::BROADCAST, mac(src), &[0x88, 0xb6].repeat(24))
+}
+
+/// The end of a Hello: a port's number, flags, a lag and no source.
+pub(crate) fn extras(flags: u8, lag: Duration) -> Vec<u8> {
+    [&[0, 1, flags][..], &words(&[lag.as_nanos() as u64, 0])].concat()
+}
+
+pub(crate) fn bounce(rig: &mut Rig, number: u8) {
+    [false, true].into_iter().for_each(|up| rig.control.set_carrier(port(number), up, rig.now));
+    rig.wait(Duration::ZERO);
 }
 
 /// Ports 1 and 2 have hosts, and ports 3 and 4 neighbours.
@@ -103,14 +126,16 @@ impl Rig {
 
     /// The same, with more after the reservations.
     pub(crate) fn greet_with(&mut self, on: PortId, extras: &[u8]) {
-        let hello = self
-            .sent
-            .iter()
-            .rfind(|(port, frame)| *port == on && frame.get(KIND_AT) == Some(&kind::HELLO));
-        let ack = hello.and_then(|(_, frame)| frame.get(NONCE_AT..NONCE_AT + 8)).unwrap_or(&[0; 8]);
-        let body = [ack, &words(&[self.clock, 0, self.now.nanos(), 2]), &[0, 0], extras].concat();
+        let fields = words(&[self.nonce(on), self.clock, 0, self.now.nanos(), 2]);
+        let body = [&fields[..], &[0, 0], extras].concat();
         let frame = self.control_frame(on, kind::HELLO, &body);
         self.arrive(on, frame);
+    }
+
+    /// That of the last Hello on a port, or 0.
+    pub(crate) fn nonce(&self, on: PortId) -> u64 {
+        let hello = self.sent_of(kind::HELLO).filter(|sent| sent.0 == on).last();
+        hello.and_then(|(_, frame)| frame.u64_at(NONCE_AT)).unwrap_or(0)
     }
 
     /// A frame from the neighbour on a port.
@@ -182,9 +207,9 @@ impl Rig {
 
     /// The control frames of one kind that were sent.
     pub(crate) fn sent_of(&self, kind: u8) -> impl Iterator<Item = &(PortId, Vec<u8>)> {
-        self.sent
-            .iter()
-            .filter(move |(_, frame)| frame[12..16] == [0x88, 0xb5, control::VERSION, kind])
+        self.sent.iter().filter(move |(_, frame)| {
+            frame.get(12..16) == Some(&[0x88, 0xb5, control::VERSION, kind])
+        })
     }
 }
 

@@ -134,20 +134,18 @@ impl Link {
     /// The destination and source for `message`.
     pub(crate) fn addresses(&self, message: &Message) -> (MacAddr, MacAddr) {
         let own = MacAddr::from_bits(FIRST_SELF.bits() | (self.nonce & 0xff));
+        let usual = if self.role == Role::Fabric { ALL_SWITCHES } else { NEAREST_SWITCH };
+        // An Echo's answer has the same source. A tunnel would drop it if that were its own address,
+        // and an ordinary switch would turn its way to this port.
+        let caller = MacAddr::from_bits(CALLERS | (self.nonce >> 24));
         match message {
             Message::Echo(Echo { purpose: Purpose::Bounce, .. }) => (own, own),
+            Message::Echo(Echo { purpose: Purpose::Call, .. }) => (ALL_SWITCHES, caller),
+            Message::Echo(_) => (usual, caller),
             // An ordinary switch may look up a frame's destination before it learns the source.
-            Message::Hello(_) if self.cable.is_in_doubt() => (NEAREST_SWITCH, own),
-            // The answer has the same source. A tunnel would drop it if that were its own address, and
-            // an ordinary switch would turn its way to this port.
-            Message::Echo(Echo { purpose, .. }) => {
-                let is_forwarded = *purpose == Purpose::Call || self.role == Role::Fabric;
-                let source = MacAddr::from_bits(CALLERS | (self.nonce >> 24));
-                (if is_forwarded { ALL_SWITCHES } else { NEAREST_SWITCH }, source)
-            }
+            Message::Hello(_) if self.cable.is_in_doubt() => (usual, own),
             Message::Relayed(Relayed { news: News::Probe { .. }, .. }) => (ALL_SWITCHES, self.mac),
-            _ if self.role == Role::Fabric => (ALL_SWITCHES, self.mac),
-            _ => (NEAREST_SWITCH, self.mac),
+            _ => (usual, self.mac),
         }
     }
 

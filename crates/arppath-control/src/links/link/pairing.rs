@@ -5,7 +5,7 @@ use std::time::Duration;
 use arppath_common::{DropReason, Instant};
 
 use super::{Link, QUIET_INTERVAL};
-use crate::links::cable::Cable;
+use crate::links::cable::{Cable, MAX_MISSES};
 use crate::links::neighbor::Neighbor;
 use crate::links::pulse::TRIES;
 use crate::message::{Echo, Hello, Purpose};
@@ -38,7 +38,7 @@ impl Link {
         neighbor.ok_or(DropReason::ControlRefused)?.accept(envelope, is_carry)
     }
 
-    /// A session that begins with this Hello carries only Probes for the time of `trial`.
+    /// A session that begins with this Hello carries only Probes and Lags for the time of `trial`.
     pub(crate) fn on_hello(
         &mut self,
         envelope: &Envelope,
@@ -145,16 +145,14 @@ impl Link {
 
     /// An Echo has been answered before there is a neighbour.
     fn test_cable(&mut self, purpose: Purpose, now: Instant) {
-        if !self.cable.is_in_doubt() {
-            return;
-        }
+        let Cable::InDoubt(misses) = self.cable else { return };
         self.due.hello = true;
         if purpose == Purpose::Bounce {
             self.cable = Cable::Proven;
-        } else if self.cable.miss() {
+        } else if misses + 1 >= MAX_MISSES {
             self.share(now);
         } else {
-            self.due.echo = true;
+            (self.cable, self.due.echo) = (Cable::InDoubt(misses + 1), true);
         }
     }
 

@@ -1,0 +1,135 @@
+//! How a switch measures deep queues and allows for them, on virtual time.
+
+mod rig;
+
+use std::time::Duration;
+
+use arppath_common::control::{KIND_AT, kind};
+use arppath_common::{DropReason, Verdict};
+use arppath_control::Status;
+
+use crate::rig::*;
+
+fn report(rig: &mut Rig, on: u8, stamp: u64, lag: u64) {
+    rig.relay(port(on), kind::LAG, stamp, &words(&[millis(lag).as_nanos() as u64]));
+}
+
+/// The lag in the last Hello, in milliseconds.
+fn allowed(rig: &Rig) -> u64 {
+    let hello = &rig.sent_of(kind::HELLO).last().unwrap().1;
+    u64::from_be_bytes(hello[hello.len() - 16..][..8].try_into().unwrap()) / 1_000_000
+}
+
+#[test]
+fn each_report_holds_for_its_own_two_seconds() {
+    let mut rig = Rig::new();
+    report(&mut rig, 3, 1, 3000);
+    rig.wait(millis(1000));
+    report(&mut rig, 3, 2, 100);
+    for (pause, lag) in [(900, 3000), (900, 100), (400, 0)] {
+        rig.wait(millis(pause));
+        assert_eq!(allowed(&rig), lag);
+    }
+}
+
+#[test]
+fn no_report_is_cut_short_by_a_crowd_of_shorter_ones() {
+    let mut rig = Rig::new();
+    for stamp in 1..=100 {
+        report(&mut rig, 3, stamp, 1000 - stamp);
+        rig.wait(millis(10));
+    }
+    rig.wait(millis(1900));
+    assert!((900..1000).contains(&allowed(&rig)));
+}
+
+#[test]
+fn the_next_agent_allows_for_the_same_lag() {
+    let mut rig = Rig::new();
+    report(&mut rig, 3, 1, 1500);
+    assert_eq!(rig.arrive(port(3), flood(9)), Verdict::Flood);
+    let mut rig = rig.with_new_agent();
+    report(&mut rig, 3, 2, 100);
+    rig.wait(millis(1500));
+    assert_eq!(rig.arrive(port(4), flood(9)), DropReason::LostRace.into());
+}
+
+#[test]
+fn a_link_on_trial_carries_reports_and_its_hellos_renew_none() {
+    let mut rig = Rig::new();
+    bounce(&mut rig, 3);
+    for _ in 0..25 {
+        rig.greet_with(port(3), &extras(HAS_PROBES, millis(3000)));
+        rig.wait(millis(100));
+    }
+    assert_eq!((allowed(&rig), rig.control.status(port(3))), (0, Some(Status::Fabric)));
+
+    bounce(&mut rig, 3);
+    rig.greet_with(port(3), &extras(HAS_PROBES, Duration::ZERO));
+    [(3, 1), (4, 2)].into_iter().for_each(|(on, stamp)| report(&mut rig, on, stamp, 100));
+    assert_eq!(rig.control.status(port(3)), Some(Status::Listening));
+    assert_eq!(rig.sent_of(kind::LAG).map(|sent| sent.0).collect::<Vec<_>>(), [port(4), port(3)]);
+}
+
+#[test]
+fn hellos_that_return_no_time_are_not_overdue() {
+    let mut rig = Rig::new();
+    rig.wait(millis(100));
+    rig.reflects = false;
+    for round in 0..6 {
+        let echo = if round == 0 { rig.now.nanos() } else { 0 };
+        let nonce = rig.nonce(port(3));
+        let body = [&words(&[nonce, 0, rig.now.nanos(), echo, 2])[..], &[0, 0]].concat();
+        let hello = rig.control_frame(port(3), kind::HELLO, &body);
+        rig.arrive(port(3), hello);
+        rig.wait(millis(50));
+        rig.arrive(port(3), flood(9));
+        rig.wait(millis(50));
+    }
+    assert_eq!(rig.control.status(port(3)), Some(Status::Fabric));
+    assert_eq!(rig.sent_of(kind::LAG).count(), 0);
+}
+
+#[test]
+fn a_new_neighbour_passes_on_the_lag() {
+    let mut rig = Rig::new();
+    bounce(&mut rig, 3);
+    rig.greet_with(port(3), &extras(0, millis(1500)));
+    assert_eq!(rig.arrive(port(3), flood(9)), Verdict::Flood);
+    rig.wait(millis(1500));
+    assert_eq!(rig.arrive(port(4), flood(9)), DropReason::LostRace.into());
+}
+
+#[test]
+fn an_echo_that_waited_for_the_agent_shows_no_deep_queue() {
+    for was_awake in [true, false] {
+        let mut rig = Rig::new();
+        rig.reflects = false;
+        rig.wait(millis(120));
+        let mut answer = rig.sent_of(kind::ECHO).find(|sent| sent.0 == port(3)).unwrap().1.clone();
+        answer[KIND_AT] = kind::ECHO_REPLY;
+        if was_awake {
+            rig.wait(millis(90));
+        } else {
+            rig.now = rig.now + millis(500);
+        }
+        rig.arrive(port(3), answer);
+        rig.wait(millis(100));
+        assert_eq!(rig.sent_of(kind::LAG).count() > 0, was_awake);
+    }
+}
+
+#[test]
+fn a_neighbour_that_has_probes_asks_for_a_trial_that_follows_the_lag() {
+    let mut rig = Rig::new();
+    bounce(&mut rig, 3);
+    rig.greet_with(port(3), &extras(HAS_PROBES, millis(3000)));
+    // The lag holds for 2 s.
+    for (pause, status) in
+        [(1, Status::Listening), (1500, Status::Listening), (1500, Status::Fabric)]
+    {
+        rig.wait(millis(pause));
+        rig.greet_with(port(3), &extras(HAS_PROBES, Duration::ZERO));
+        assert_eq!(rig.control.status(port(3)), Some(status));
+    }
+}
