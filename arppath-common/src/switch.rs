@@ -102,8 +102,9 @@ impl Switch {
 
     /// Changes the lock time and the learn time, for the entries that exist too.
     pub fn set_timers(&self, timers: Timers) {
+        let [lag, recent_lag] = self.allowed_lags();
         self.configured_timers.set(timers.to_bits());
-        self.allow_for_lag(Duration::ZERO, Duration::ZERO);
+        self.allow_for_lag(lag, recent_lag);
     }
 
     /// Lengthens the timers to suit the deepest queue in the fabric, now and within the last lock time.

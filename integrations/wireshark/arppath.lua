@@ -54,6 +54,7 @@ field("network", "uint16", "Network")
 field("address", "ether", "Address")
 field("silence", "uint64", "Silent for, ns")
 field("lag", "uint64", "Lag, ns")
+field("lag_flags", "uint8", "Lag flags", base.HEX)
 field("piece", "uint8", "Piece")
 field("pieces", "uint8", "Pieces")
 field("data", "bytes", "Part of a frame")
@@ -96,11 +97,16 @@ local RELAYED = {
     Probe = function(take, left)
         local port = take("origin_port", 1):uint()
         if left() > 0 then take("probe_flags", 1) end
+        if left() >= 8 then take("lag", 8) end
         return "from port " .. port
     end,
     Fail = function(take) take("neighbor", 8); take("neighbor_nonce", 8) end,
     Veto = function() end,
-    Lag = function(take) return string.format("%.0f ms", take("lag", 8):uint64():tonumber() / 1e6) end,
+    Lag = function(take, left)
+        local lag = take("lag", 8):uint64():tonumber()
+        if left() > 0 then take("lag_flags", 1) end
+        return string.format("%.0f ms", lag / 1e6)
+    end,
     Number = function(take) return tostring(take("number", 2):uint()) end,
     Alias = function(take)
         local tenant = take("tenant", 8):uint64()

@@ -1,7 +1,6 @@
 //! Deep queues. A copy of a flood that outlasts its lock would win a second race, so switches
 //! measure their links' queues with Hellos, tell each other, and lengthen their locks to match.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use arppath_common::{Datapath, Instant, PortId};
@@ -25,18 +24,24 @@ struct Report {
     until: Instant,
 }
 
+impl Report {
+    fn covers(self, other: Self) -> bool {
+        self.lag >= other.lag && self.until >= other.until
+    }
+}
+
 /// Each report stands for its full time. A later, shorter one may be about another queue.
 #[derive(Debug)]
 pub(crate) struct Lag {
-    /// From the longest and oldest to the shortest and newest.
-    reports: VecDeque<Report>,
+    /// None covers another.
+    reports: Vec<Report>,
 }
 
 impl Lag {
     /// Takes the timers that an earlier agent has lengthened for new reports.
     pub(crate) fn new(cx: &mut Context<impl Datapath>) -> Self {
         let [lag, recent] = cx.switch().allowed_lags();
-        let mut this = Self { reports: [Report { lag: recent, until: cx.now }].into() };
+        let mut this = Self { reports: vec![Report { lag: recent, until: cx.now }] };
         this.allow(cx, lag);
         this
     }
@@ -55,32 +60,44 @@ impl Lag {
             .min(LONGEST);
         if lag >= NOTABLE && lag > self.at(cx.now + VALIDITY / 2) {
             // A queue that has grown will likely grow more.
-            links.flood(cx, News::Lag(lag * 5 / 4));
+            links.flood(cx, News::Lag { lag: lag * 5 / 4, is_frequent: true });
             self.allow(cx, lag * 5 / 4);
         }
     }
 
     pub(crate) fn allow(&mut self, cx: &mut Context<impl Datapath>, lag: Duration) {
-        let mut lag = lag.min(LONGEST);
-        while self.reports.pop_back_if(|it| it.lag <= lag).is_some() {}
-        if self.reports.len() == MAX_REPORTS {
-            lag = self.reports.pop_back().map_or(lag, |it| it.lag);
+        self.add(cx, lag, VALIDITY);
+    }
+
+    /// The same, until an older switch would have repeated its report.
+    pub(crate) fn allow_longer(&mut self, cx: &mut Context<impl Datapath>, lag: Duration) {
+        self.add(cx, lag, VALIDITY.max(VALIDITY / 2 + 2 * lag.min(LONGEST)));
+    }
+
+    fn add(&mut self, cx: &mut Context<impl Datapath>, lag: Duration, validity: Duration) {
+        let mut new = Report { lag: lag.min(LONGEST), until: cx.now + validity };
+        if self.reports.iter().any(|it| it.covers(new)) {
+            return;
         }
-        self.reports.push_back(Report { lag, until: cx.now + VALIDITY });
+        if let Some(last) = self.reports.get(MAX_REPORTS - 1) {
+            new = Report { lag: new.lag.max(last.lag), until: new.until.max(last.until) };
+        }
+        self.reports.retain(|&it| !new.covers(it));
+        self.reports.push(new);
         self.tick(cx);
     }
 
     pub(crate) fn tick(&mut self, cx: &mut Context<impl Datapath>) {
         // Locks that were taken under a report must still run their time.
         let afterlife = 2 * cx.switch().lock_time();
-        while self.reports.pop_front_if(|it| it.until + afterlife <= cx.now).is_some() {}
-        let recent = self.reports.front().map_or(Duration::ZERO, |it| it.lag);
+        self.reports.retain(|it| cx.now < it.until + afterlife);
+        let recent = self.reports.iter().map(|it| it.lag).max().unwrap_or_default();
         cx.lag = self.at(cx.now);
         cx.switch().allow_for_lag(cx.lag, recent);
     }
 
     /// The longest delay whose report holds at that time.
     fn at(&self, time: Instant) -> Duration {
-        self.reports.iter().find(|it| time < it.until).map_or(Duration::ZERO, |it| it.lag)
+        self.reports.iter().filter(|it| time < it.until).map(|it| it.lag).max().unwrap_or_default()
     }
 }

@@ -124,6 +124,8 @@ pub(crate) enum News {
         port: PortId,
         /// The port does not forward.
         is_closed: bool,
+        /// The delay that the origin allows for.
+        lag: Duration,
     },
     /// The link to this session of a neighbour has failed.
     Fail {
@@ -131,7 +133,11 @@ pub(crate) enum News {
         nonce: u64,
     },
     /// A queue at the origin delays frames by this long.
-    Lag(Duration),
+    Lag {
+        lag: Duration,
+        /// It will come again each second. An older switch takes longer over a longer lag.
+        is_frequent: bool,
+    },
     List(Verb, Vec<Key>),
     /// These hosts of mine get frames, and have sent none for this long. Has anyone seen them since?
     Doubt(Vec<(Key, Duration)>),
@@ -156,7 +162,7 @@ pub(crate) enum News {
 impl News {
     /// Whether a link that is on trial carries it. The trial's length follows the lag.
     pub(crate) fn crosses_trials(&self) -> bool {
-        matches!(self, Self::Probe { .. } | Self::Lag(_))
+        matches!(self, Self::Probe { .. } | Self::Lag { .. })
     }
 }
 
@@ -192,7 +198,7 @@ impl Message {
                 News::Alias { .. } => kind::ALIAS,
                 News::Number(_) => kind::NUMBER,
                 News::Veto => kind::VETO,
-                News::Lag(_) => kind::LAG,
+                News::Lag { .. } => kind::LAG,
                 News::Doubt(_) => kind::DOUBT,
                 News::List(verb, _) => verb as u8,
                 News::Carry { .. } => kind::CARRY,
@@ -233,8 +239,9 @@ impl Message {
                 let mut body = words(&[id.origin.0, id.stamp]);
                 body.extend(hops.to_be_bytes());
                 match news {
-                    News::Probe { port, is_closed } => {
-                        body.extend([port.get(), (*is_closed).into()])
+                    News::Probe { port, is_closed, lag } => {
+                        body.extend([port.get(), (*is_closed).into()]);
+                        body.extend(words(&[lag.as_nanos() as u64]));
                     }
                     News::Alias { tenant, real, address } => body.extend(words(&[
                         (*tenant).into(),
@@ -243,7 +250,10 @@ impl Message {
                     ])),
                     News::Number(number) => body.extend(number.to_be_bytes()),
                     News::Veto => {}
-                    News::Lag(lag) => body.extend(words(&[nanos(lag)])),
+                    News::Lag { lag, is_frequent } => {
+                        body.extend(words(&[nanos(lag)]));
+                        body.push((*is_frequent).into());
+                    }
                     News::Doubt(hosts) => body.extend(
                         hosts.iter().flat_map(|(key, age)| words(&[key.bits(), nanos(age)])),
                     ),
@@ -268,7 +278,8 @@ impl Message {
             kind::PROBE => |body| {
                 Ok(News::Probe {
                     port: body.port()?,
-                    is_closed: body.u8().is_ok_and(|flags| flags & 1 != 0),
+                    is_closed: body.flag(),
+                    lag: body.duration().unwrap_or_default(),
                 })
             },
             kind::FAIL => {
@@ -284,7 +295,7 @@ impl Message {
             kind::DOUBT => {
                 |body| body.repeated(|body| Ok((body.key()?, body.duration()?))).map(News::Doubt)
             }
-            kind::LAG => |body| body.duration().map(News::Lag),
+            kind::LAG => |body| Ok(News::Lag { lag: body.duration()?, is_frequent: body.flag() }),
             kind::ALIAS => alias,
             kind::NUMBER => |body| body.u16().map(News::Number),
             kind::VETO => |_| Ok(News::Veto),

@@ -113,10 +113,18 @@ impl Repair {
 
     /// Breaks the routes through a port, and starts on those in use before a frame misses them.
     pub(crate) fn abandon_routes(&mut self, cx: &Context<impl Datapath>, port: PortId) {
+        self.abandon_routes_via(cx, |it| it == port);
+    }
+
+    pub(crate) fn abandon_routes_via(
+        &mut self,
+        cx: &Context<impl Datapath>,
+        is_closed: impl Fn(PortId) -> bool,
+    ) {
         if cx.table().usage().0 == 0 {
             return;
         }
-        let is_affected = |entry: Entry| entry.route.port() == Some(port);
+        let is_affected = |entry: Entry| entry.route.port().is_some_and(&is_closed);
         let affected: Vec<_> =
             cx.table().entries().filter(|&(_, entry)| is_affected(entry)).collect();
         let mut requested = Vec::new();
@@ -221,7 +229,7 @@ impl Repair {
         if verb == Verb::Withdraw {
             links.alert_deaf_ports(cx);
         } else if matches!(verb, Verb::Find | Verb::Request) {
-            links.greet_deaf_ports(cx);
+            links.greet_deaf_ports();
         }
         for &key in keys {
             if verb == Verb::Withdraw && !self.order.supersedes(key, id, now) {
@@ -316,7 +324,7 @@ impl Repair {
             _ => {}
         }
         if matches!(verb, Verb::Find | Verb::Request) {
-            links.greet_deaf_ports(cx);
+            links.greet_deaf_ports();
         } else if matches!(verb, Verb::Announce | Verb::Withdraw) {
             links.alert_deaf_ports(cx);
             for key in keys {

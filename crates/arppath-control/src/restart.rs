@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use arppath_common::{Datapath, Instant};
+use arppath_common::{Datapath, Instant, PortId};
 
 use crate::context::Context;
 use crate::lag::LONGEST;
@@ -18,19 +18,34 @@ pub(crate) fn on_hello(
     seen: &mut Seen,
     hello: &Hello,
 ) {
-    let Some(extras) = hello.extras.filter(|it| it.has_lost) else { return };
-    let born = Instant::from_nanos(cx.switch().born.get());
-    let until = born + wait(cx, extras.lag);
-    if cx.now < until {
-        // The next Hellos may report a shorter lag.
-        links.quarantine(cx, until.min(cx.now + cx.config.hello_interval * 3 * TRIES));
+    // A neighbour that has restarted too remembers no session, but it has heard of the queues.
+    let Some(extras) = hello.extras.filter(|it| it.has_lost || !it.lag.is_zero()) else { return };
+    if let Some(until) = end_of_wait(cx, extras.lag) {
+        links.quarantine(cx, until);
         links.observe(hello.clock);
         // No time bounds a message's wait for a late agent, but its stamp shows its age.
         seen.inherit(cx.switch(), hello.clock, cx.now);
     }
 }
 
-/// For as long as a session outlives its neighbour, and a frame waits in a queue.
-fn wait(cx: &Context<impl Datapath>, lag: Duration) -> Duration {
-    cx.config.hello_interval * TRIES + 2 * lag.min(LONGEST)
+/// Takes the lag of a port on the same ordinary switch. A host could say the same, so that closes
+/// this port alone.
+pub(crate) fn on_probe(
+    cx: &mut Context<impl Datapath>,
+    links: &mut Links,
+    port: PortId,
+    lag: Duration,
+) {
+    if let Some(until) = end_of_wait(cx, lag).filter(|_| !lag.is_zero()) {
+        let now = cx.now;
+        links.with(cx, port, |link| link.quarantine(until, now));
+    }
+}
+
+/// When no session with the old switch and no frame in a queue is left, if that is yet to come.
+fn end_of_wait(cx: &Context<impl Datapath>, lag: Duration) -> Option<Instant> {
+    let (born, session) = (cx.switch().born.get(), cx.config.hello_interval * TRIES);
+    let end = Instant::from_nanos(born) + session + 2 * lag.min(LONGEST);
+    // The next messages may report a shorter lag.
+    (cx.now < end).then(|| end.min(cx.now + 3 * session))
 }

@@ -5,13 +5,24 @@ mod rig;
 use std::time::Duration;
 
 use arppath_common::control::{KIND_AT, kind};
-use arppath_common::{DropReason, Verdict};
+use arppath_common::{Datapath, DropReason, Timers, Verdict};
 use arppath_control::Status;
 
 use crate::rig::*;
 
 fn report(rig: &mut Rig, on: u8, stamp: u64, lag: u64) {
-    rig.relay(port(on), kind::LAG, stamp, &words(&[millis(lag).as_nanos() as u64]));
+    rig.relay(port(on), kind::LAG, stamp, &[nanos(lag), vec![1]].concat());
+}
+
+/// One that has outwaited any lag in these tests since it started.
+fn old_rig() -> Rig {
+    let mut rig = Rig::new();
+    rig.wait(millis(7000));
+    rig
+}
+
+fn nanos(lag: u64) -> Vec<u8> {
+    words(&[millis(lag).as_nanos() as u64])
 }
 
 /// The lag in the last Hello, in milliseconds.
@@ -56,7 +67,7 @@ fn the_next_agent_allows_for_the_same_lag() {
 
 #[test]
 fn a_link_on_trial_carries_reports_and_its_hellos_renew_none() {
-    let mut rig = Rig::new();
+    let mut rig = old_rig();
     bounce(&mut rig, 3);
     for _ in 0..25 {
         rig.greet_with(port(3), &extras(HAS_PROBES, millis(3000)));
@@ -92,7 +103,7 @@ fn hellos_that_return_no_time_are_not_overdue() {
 
 #[test]
 fn a_new_neighbour_passes_on_the_lag() {
-    let mut rig = Rig::new();
+    let mut rig = old_rig();
     bounce(&mut rig, 3);
     rig.greet_with(port(3), &extras(0, millis(1500)));
     assert_eq!(rig.arrive(port(3), flood(9)), Verdict::Flood);
@@ -121,7 +132,7 @@ fn an_echo_that_waited_for_the_agent_shows_no_deep_queue() {
 
 #[test]
 fn a_neighbour_that_has_probes_asks_for_a_trial_that_follows_the_lag() {
-    let mut rig = Rig::new();
+    let mut rig = old_rig();
     bounce(&mut rig, 3);
     rig.greet_with(port(3), &extras(HAS_PROBES, millis(3000)));
     // The lag holds for 2 s.
@@ -132,4 +143,37 @@ fn a_neighbour_that_has_probes_asks_for_a_trial_that_follows_the_lag() {
         rig.greet_with(port(3), &extras(HAS_PROBES, Duration::ZERO));
         assert_eq!(rig.control.status(port(3)), Some(status));
     }
+}
+
+#[test]
+fn an_older_switchs_report_holds_until_it_would_be_repeated() {
+    let mut rig = Rig::new();
+    rig.relay(port(3), kind::LAG, 1, &nanos(3000));
+    for (pause, lag) in [(6800, 3000), (500, 0)] {
+        rig.wait(millis(pause));
+        assert_eq!(allowed(&rig), lag);
+    }
+}
+
+#[test]
+fn new_timers_allow_for_the_same_lag() {
+    let mut rig = Rig::new();
+    report(&mut rig, 3, 1, 1500);
+    let switch = rig.control.datapath().switch();
+    switch.set_timers(Timers::new(millis(500), millis(60_000)));
+    assert!(switch.allowed_lags().iter().all(|lag| lag.abs_diff(millis(1500)) < millis(1)));
+}
+
+#[test]
+fn a_hello_may_have_any_time() {
+    let mut rig = Rig::new();
+    rig.wait(millis(100));
+    for (time, echo) in [(1, rig.now.nanos()), (u64::MAX, 0), (0, 0), (u64::MAX, u64::MAX)] {
+        let body = [&words(&[rig.nonce(port(3)), 0, time, echo, 2])[..], &[0, 0]].concat();
+        let hello = rig.control_frame(port(3), kind::HELLO, &body);
+        rig.arrive(port(3), hello);
+        rig.wait(millis(10));
+    }
+    assert_eq!(rig.control.status(port(3)), Some(Status::Fabric));
+    assert_eq!(rig.sent_of(kind::LAG).count(), 0);
 }

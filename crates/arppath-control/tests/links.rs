@@ -10,11 +10,14 @@ use arppath_control::Status;
 
 use crate::rig::*;
 
+const BODY_AT: usize = 44;
+
 #[test]
 fn a_switch_that_restarted_outwaits_the_old_sessions_and_the_queues() {
     for (flags, lag, age, closes) in [
         (HAS_LOST, 250, 600, true),
-        (0, 500, 0, false),
+        (0, 250, 600, true),
+        (0, 0, 0, false),
         (HAS_LOST, 0, 0, true),
         (HAS_LOST, 0, 200, false),
         (HAS_LOST, 250, 700, false),
@@ -166,22 +169,23 @@ fn a_port_that_lost_its_switch_counts_data_while_it_still_listens() {
 }
 
 #[test]
-fn a_link_that_drops_a_bounce_is_no_cable() {
-    for (passes, status) in [(true, Status::Fabric), (false, Status::Edge)] {
+fn a_link_is_a_cable_if_a_bounce_is_answered_once() {
+    for (answers, status) in [(0, Status::Edge), (1, Status::Fabric), (2, Status::Edge)] {
         let mut rig = Rig::new();
         rig.reflects = false;
         bounce(&mut rig, 3);
         rig.greet_with(port(3), &extras(BOUNCES, Duration::ZERO));
         assert_eq!(rig.control.status(port(3)), Some(Status::Listening));
         let is_echo = |(on, frame): &(_, Vec<u8>)| {
-            let is_passed = if frame[..6] == frame[6..12] { passes } else { frame[0] == 1 };
+            let is_passed = if frame[..6] == frame[6..12] { answers > 0 } else { frame[0] == 1 };
             *on == port(3) && frame[KIND_AT] == kind::ECHO && is_passed
         };
         while let Some(at) = rig.sent.iter().position(is_echo) {
             let mut answer = rig.sent.remove(at).1;
             assert_ne!(answer[6..12], mac(0xff).octets(), "a tunnel would drop it");
             answer[KIND_AT] = kind::ECHO_REPLY;
-            rig.arrive(port(3), answer);
+            let copies = if answer[..6] == answer[6..12] { answers } else { 1 };
+            (0..copies).for_each(|_| _ = rig.arrive(port(3), answer.clone()));
         }
         rig.greet_with(port(3), &extras(BOUNCES, Duration::ZERO));
         rig.wait(millis(200));
@@ -191,7 +195,12 @@ fn a_link_that_drops_a_bounce_is_no_cable() {
 
 /// The own Probe of a port that is on an ordinary switch with port 1.
 fn probe_beside(rig: &mut Rig, stamp: u64, is_closed: bool) {
-    let body = [&words(&[1, stamp])[..], &[0, 9, 1, is_closed.into()]].concat();
+    probe_beside_with(rig, stamp, &[is_closed.into()]);
+}
+
+/// The same, with what follows the origin's port.
+fn probe_beside_with(rig: &mut Rig, stamp: u64, rest: &[u8]) {
+    let body = [&words(&[1, stamp])[..], &[0, 9, 1], rest].concat();
     let probe = rig.control_frame(port(1), kind::PROBE, &body);
     rig.arrive(port(1), probe);
 }
@@ -361,4 +370,48 @@ fn the_next_agent_breaks_the_routes_of_a_link_that_had_just_failed() {
     rig.control.set_carrier(port(3), false, rig.now);
     assert_eq!(route(&rig, 9), Some(port(3)));
     assert_eq!(route(&rig.with_new_agent(), 9), None);
+}
+
+#[test]
+fn a_switch_that_restarted_outwaits_the_lag_of_a_port_beside_it() {
+    for (lag, age, closes) in [(500, 0, true), (0, 0, false), (500, 1300, false)] {
+        let mut rig = Rig::new();
+        rig.wait(millis(age));
+        probe_beside_with(
+            &mut rig,
+            1,
+            &[vec![0], words(&[millis(lag).as_nanos() as u64])].concat(),
+        );
+        rig.wait(millis(500));
+        let are_open = [1, 2].map(|number| rig.control.status(port(number)) == Some(Status::Edge));
+        assert_eq!(are_open, [!closes, true], "{lag} {age}");
+    }
+}
+
+#[test]
+fn a_port_that_is_not_heard_stays_closed_through_a_short_cut() {
+    let mut rig = Rig::new();
+    // With no Hello of ours at hand, it acknowledges none.
+    rig.greet_with(port(2), &extras(0, Duration::ZERO));
+    bounce(&mut rig, 2);
+    for (pause, status) in [(3500, Status::Listening), (500, Status::Edge)] {
+        rig.wait(millis(pause));
+        assert_eq!(rig.control.status(port(2)), Some(status));
+    }
+}
+
+#[test]
+fn a_port_that_takes_over_from_another_keeps_its_new_hosts() {
+    let mut rig = Rig::new();
+    probe_beside(&mut rig, 1, false);
+    let own = rig.sent_of(kind::PROBE).find(|sent| sent.0 == port(1)).unwrap().1.clone();
+    let probe = rig.control_frame(port(3), kind::PROBE, &own[BODY_AT..]);
+    rig.arrive(port(3), probe);
+    assert_eq!(rig.control.status(port(1)), Some(Status::Standby));
+    while rig.control.status(port(1)) != Some(Status::Edge) {
+        rig.wait(millis(10));
+    }
+    rig.arrive(port(1), flood(1));
+    rig.wait(millis(600));
+    assert_eq!(route(&rig, 1), Some(port(1)));
 }

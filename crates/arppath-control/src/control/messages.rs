@@ -1,6 +1,7 @@
 //! Which part gets a control message.
 
 use std::mem;
+use std::time::Duration;
 
 use arppath_common::{Datapath, DropReason, PortId};
 
@@ -39,11 +40,12 @@ impl<D: Datapath> Control<D> {
                     self.links.with(&mut self.cx, port, |link| link.accept(&envelope, is_carry))?;
                     self.links.observe(relayed.id.stamp);
                 }
-                if let News::Probe { port: origin_port, is_closed } = relayed.news
+                if let News::Probe { port: origin_port, is_closed, lag } = relayed.news
                     && (relayed.id.origin, origin_port) == (envelope.sender, envelope.port)
                 {
                     self.links
                         .with(&mut self.cx, port, |link| link.on_companion(&envelope, is_closed));
+                    restart::on_probe(&mut self.cx, &mut self.links, port, lag);
                 }
                 if relayed.news.crosses_trials() || self.status(port) == Some(Status::Fabric) {
                     self.on_relayed(port, relayed);
@@ -64,6 +66,8 @@ impl<D: Datapath> Control<D> {
         let knew_marks = self.links.get(port).is_some_and(|link| link.marks.are_known);
         let is_new = self.links.neighbor(port).is_none();
         if is_new && self.links.get(port).is_some_and(|link| link.nonce() == hello.ack) {
+            // Only here, or neighbours would keep each other's timers long for ever.
+            self.lag.allow(&mut self.cx, extras.map_or(Duration::ZERO, |it| it.lag));
             restart::on_hello(&mut self.cx, &mut self.links, &mut self.seen, &hello);
         }
         if !links::on_hello(&mut self.cx, &mut self.links, port, envelope, hello)? {
@@ -75,10 +79,6 @@ impl<D: Datapath> Control<D> {
         reservations::hear(cx, links, port, &reserved);
         self.lag.watch(cx, links, port);
         if let Some(extras) = extras {
-            // Only once, or neighbours would keep each other's timers long for ever.
-            if is_new {
-                self.lag.allow(cx, extras.lag);
-            }
             if !knew_marks && self.veto.is_heard(cx.now) {
                 links.flood_on(cx, &[port], News::Veto);
             }
@@ -155,7 +155,8 @@ impl<D: Datapath> Control<D> {
             }
             News::Number(number) => tenants.on_number(cx, links, id.origin, number),
             News::Veto => self.veto.hear(cx.now),
-            News::Lag(lag) => self.lag.allow(cx, lag),
+            News::Lag { lag, is_frequent: true } => self.lag.allow(cx, lag),
+            News::Lag { lag, is_frequent: false } => self.lag.allow_longer(cx, lag),
             News::Fail { neighbor, nonce } if neighbor == cx.id => {
                 for port in links.ports(|_, link| link.neighbor.is_some() && link.nonce() == nonce)
                 {

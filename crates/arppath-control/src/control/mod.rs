@@ -56,13 +56,16 @@ impl<D: Datapath> Control<D> {
     pub fn new(datapath: D, config: Config, now: Instant) -> Self {
         let veto = Veto::new(datapath.switch(), now);
         let mut cx = Context::new(datapath, config, now);
+        let mut repair = Repair::default();
+        // The last agent may have ended between closing a port and breaking its routes.
+        repair.abandon_routes_via(&cx, |port| !cx.state(port).forwards());
         Self {
             links: Links::new(&cx),
             seen: Seen::new(cx.switch(), now),
             pace: Pace::default(),
             lag: Lag::new(&mut cx),
             veto,
-            repair: Repair::default(),
+            repair,
             early: Early::default(),
             hold: Hold::default(),
             carry: Carry::default(),
@@ -139,6 +142,7 @@ impl<D: Datapath> Control<D> {
         self.pace.spend(now, || {
             if repair.send_list(cx, links) { 1 } else { carry.send_next(cx, links) }
         });
+        links.send_greetings(cx);
         cx.switch().note_change();
         self.cx.due = Some(self.deadline());
     }
@@ -176,10 +180,6 @@ impl<D: Datapath> Control<D> {
         }
         let needed = reservations::needed_by(cx, &config.networks);
         reservations::reserve(cx, links, &needed.words());
-        if cx.has_taken_over && !cx.state(port).forwards() {
-            // The last agent may have ended between closing the port and breaking its routes.
-            self.repair.abandon_routes(cx, port);
-        }
         links.add(cx, port, &config);
         self.follow_links();
     }

@@ -14,7 +14,8 @@ pub(super) enum Cable {
     Untested,
     /// This many other Echoes have been answered, and no Bounce.
     InDoubt(u32),
-    Proven,
+    /// The Bounce with this counter has come back.
+    Proven(u64),
 }
 
 impl Cable {

@@ -117,6 +117,12 @@ impl Company {
         (self.rounds, self.open) = (0, BTreeMap::new());
     }
 
+    /// The port has no hosts left that another's closing could take away.
+    pub(super) fn listen(&mut self) {
+        self.open.clear();
+        self.end_trial();
+    }
+
     /// Begins a trial, or gives it a new length, since that follows the lag.
     pub(super) fn set_trial(&mut self, length: Duration, now: Instant) {
         let since = self.trial.map_or(now, |[since, _]| since);

@@ -27,7 +27,7 @@ impl Gauge {
             self.on_echo(hello.echo, now);
         } else if let Some(((earlier, _), (sent_at, _))) = last.zip(self.round_trip.as_mut()) {
             // A new agent has no time of ours to return. Its Hello is not overdue for all that.
-            *sent_at = (*sent_at + (theirs - earlier)).min(now);
+            *sent_at = *sent_at + (theirs - earlier).min(now - *sent_at);
         }
     }
 

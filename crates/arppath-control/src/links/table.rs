@@ -39,6 +39,7 @@ pub(crate) struct Links {
     counter: u64,
     /// The latest stamp that this switch has made or seen.
     clock: u64,
+    wants_greetings: bool,
     next_greeting: Instant,
     pub(crate) probes: Probes,
 }
@@ -56,6 +57,7 @@ impl Links {
             changes: VecDeque::new(),
             counter,
             clock: counter.max(stamp),
+            wants_greetings: false,
             next_greeting: cx.now,
             probes: Probes::new(cx),
         }
@@ -147,8 +149,13 @@ impl Links {
 
     /// A question with no answer is followed by frames for every edge port. If one of those leads to a
     /// switch after all, a Hello must close the other end first.
-    pub(crate) fn greet_deaf_ports(&mut self, cx: &mut Context<impl Datapath>) {
-        if cx.now >= self.next_greeting {
+    pub(crate) fn greet_deaf_ports(&mut self) {
+        self.wants_greetings = true;
+    }
+
+    /// Does so at the end of the turn, since the answer is more urgent.
+    pub(crate) fn send_greetings(&mut self, cx: &mut Context<impl Datapath>) {
+        if mem::take(&mut self.wants_greetings) && cx.now >= self.next_greeting {
             self.next_greeting = cx.now + cx.config.hello_interval / 3;
             let is_deaf =
                 |port, link: &Link| link.may_hide_switch() && cx.switch().port(port).hosts() == 0;
@@ -198,7 +205,7 @@ impl Links {
         if has_found_switch {
             // It may be on other edge ports too, with a cable that works only toward it.
             self.flood(cx, News::List(Verb::Find, Vec::new()));
-            self.greet_deaf_ports(cx);
+            self.greet_deaf_ports();
         }
         if state.forwards() && state != status.port_state() {
             if let Some((neighbor, nonce)) = session {
@@ -268,7 +275,7 @@ impl Links {
     }
 
     fn probe(&mut self, cx: &mut Context<impl Datapath>, port: PortId, is_closed: bool) {
-        let probe = self.originate(cx, News::Probe { port, is_closed });
+        let probe = self.originate(cx, News::Probe { port, is_closed, lag: cx.lag });
         self.send(cx, port, &Message::Relayed(probe));
     }
 

@@ -177,12 +177,19 @@ impl Link {
     }
 
     pub(crate) fn set_carrier(&mut self, up: bool, now: Instant) {
+        if up != (self.status == Status::Down) {
+            return;
+        }
         if !up {
-            (self.segment, self.listen_until) = (Segment::default(), now);
+            // A deaf port on the other end may never learn of a short cut, and so greet no sooner.
+            if !(self.status == Status::Listening && self.sighted) {
+                self.listen_until = now;
+            }
+            self.segment = Segment::default();
             self.end_session(Status::Down);
-        } else if self.status == Status::Down && self.role == Role::Edge {
+        } else if self.role == Role::Edge {
             self.status = Status::Edge;
-        } else if self.status == Status::Down {
+        } else {
             // The cable may lead somewhere new, but a switch that was there gets time to answer.
             let patience = if self.expects_switch { self.interval * TRIES } else { Duration::ZERO };
             (self.expects_switch, self.sighted) = (false, false);
@@ -217,7 +224,7 @@ impl Link {
         }
         if self.status != Status::Listening {
             (self.status, self.pace, self.next_round) = (Status::Listening, FIRST_RETRY, now);
-            self.company.end_trial();
+            self.company.listen();
             if self.company.has_been_there() {
                 // A flood that another port gave the same hosts may still be on its way here.
                 self.listen_until = self.listen_until.max(now + 2 * self.lag);

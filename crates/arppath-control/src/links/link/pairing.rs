@@ -107,6 +107,11 @@ impl Link {
         trial: Duration,
         now: Instant,
     ) -> Result<(), DropReason> {
+        if self.cable == Cable::Proven(envelope.counter) && now - sent_at < self.interval {
+            // A second data plane has answered it. Its agent may be away, and send no Hellos.
+            self.share(now);
+            return Ok(());
+        }
         // A bond may give a Bounce another way than the Echoes around it.
         let is_awaited = purpose == Purpose::Bounce && self.cable.is_in_doubt();
         if envelope.nonce != self.nonce || (envelope.counter <= self.last_echo && !is_awaited) {
@@ -138,17 +143,17 @@ impl Link {
             if self.status != Status::Looped {
                 self.sight(now);
             }
-            self.test_cable(purpose, now);
+            self.test_cable(purpose, envelope.counter, now);
         }
         Ok(())
     }
 
     /// An Echo has been answered before there is a neighbour.
-    fn test_cable(&mut self, purpose: Purpose, now: Instant) {
+    fn test_cable(&mut self, purpose: Purpose, counter: u64, now: Instant) {
         let Cable::InDoubt(misses) = self.cable else { return };
         self.due.hello = true;
         if purpose == Purpose::Bounce {
-            self.cable = Cable::Proven;
+            self.cable = Cable::Proven(counter);
         } else if misses + 1 >= MAX_MISSES {
             self.share(now);
         } else {
