@@ -65,6 +65,19 @@ impl Lag {
         }
     }
 
+    /// Takes the lag of a switch whose reports have not come this way. Those behind this one have missed them too.
+    pub(crate) fn catch_up(
+        &mut self,
+        cx: &mut Context<impl Datapath>,
+        links: &mut Links,
+        lag: Duration,
+    ) {
+        if lag.min(LONGEST) > cx.lag {
+            links.flood(cx, News::Lag { lag, is_frequent: true });
+        }
+        self.allow(cx, lag);
+    }
+
     pub(crate) fn allow(&mut self, cx: &mut Context<impl Datapath>, lag: Duration) {
         self.add(cx, lag, VALIDITY);
     }

@@ -70,13 +70,14 @@ fn a_link_on_trial_carries_reports_and_its_hellos_renew_none() {
     let mut rig = old_rig();
     bounce(&mut rig, 3);
     for _ in 0..25 {
-        rig.greet_with(port(3), &extras(HAS_PROBES, millis(3000)));
+        rig.greet_with(port(3), &extras(HAS_PROBES | READS_MARKS, millis(3000)));
         rig.wait(millis(100));
     }
     assert_eq!((allowed(&rig), rig.control.status(port(3))), (0, Some(Status::Fabric)));
 
     bounce(&mut rig, 3);
     rig.greet_with(port(3), &extras(HAS_PROBES, Duration::ZERO));
+    rig.sent.clear();
     [(3, 1), (4, 2)].into_iter().for_each(|(on, stamp)| report(&mut rig, on, stamp, 100));
     assert_eq!(rig.control.status(port(3)), Some(Status::Listening));
     assert_eq!(rig.sent_of(kind::LAG).map(|sent| sent.0).collect::<Vec<_>>(), [port(4), port(3)]);
@@ -109,6 +110,18 @@ fn a_new_neighbour_passes_on_the_lag() {
     assert_eq!(rig.arrive(port(3), flood(9)), Verdict::Flood);
     rig.wait(millis(1500));
     assert_eq!(rig.arrive(port(4), flood(9)), DropReason::LostRace.into());
+}
+
+#[test]
+fn a_switch_that_was_cut_off_catches_up_until_both_ends_have_the_session() {
+    let mut rig = old_rig();
+    bounce(&mut rig, 3);
+    for (flags, lag, adopted) in [(0, 100, 100), (READS_MARKS, 200, 200), (READS_MARKS, 300, 200)] {
+        rig.greet_with(port(3), &extras(flags, millis(lag)));
+        rig.wait(millis(100));
+        assert_eq!(allowed(&rig), adopted);
+    }
+    assert_eq!(rig.sent_of(kind::LAG).filter(|sent| sent.0 == port(4)).count(), 2);
 }
 
 #[test]

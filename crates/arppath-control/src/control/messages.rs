@@ -1,7 +1,6 @@
 //! Which part gets a control message.
 
 use std::mem;
-use std::time::Duration;
 
 use arppath_common::{Datapath, DropReason, PortId};
 
@@ -64,11 +63,15 @@ impl<D: Datapath> Control<D> {
         let (clock, extras, reserved) =
             (hello.clock, hello.extras, mem::take(&mut hello.reservations));
         let knew_marks = self.links.get(port).is_some_and(|link| link.marks.are_known);
-        let is_new = self.links.neighbor(port).is_none();
-        if is_new && self.links.get(port).is_some_and(|link| link.nonce() == hello.ack) {
-            // Only here, or neighbours would keep each other's timers long for ever.
-            self.lag.allow(&mut self.cx, extras.map_or(Duration::ZERO, |it| it.lag));
-            restart::on_hello(&mut self.cx, &mut self.links, &mut self.seen, &hello);
+        if let Some(link) = self.links.get(port).filter(|link| link.nonce() == hello.ack) {
+            let (is_new, gets_reports) = (link.neighbor.is_none(), link.marks.are_read);
+            // No longer, or neighbours would keep each other's timers long for ever.
+            if let Some(extras) = extras.filter(|_| !gets_reports) {
+                self.lag.catch_up(&mut self.cx, &mut self.links, extras.lag);
+            }
+            if is_new {
+                restart::on_hello(&mut self.cx, &mut self.links, &mut self.seen, &hello);
+            }
         }
         if !links::on_hello(&mut self.cx, &mut self.links, port, envelope, hello)? {
             return Ok(());

@@ -12,8 +12,8 @@ const TRIES: u32 = 4;
 pub(crate) struct Marks {
     /// The neighbour is recent enough to know of marks, so we accept them.
     pub(crate) are_known: bool,
-    /// It accepts ours.
-    are_read: bool,
+    /// It accepts ours, and so its session has begun too.
+    pub(crate) are_read: bool,
     proven: Option<Mark>,
     tries: u32,
 }

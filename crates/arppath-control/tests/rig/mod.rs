@@ -13,6 +13,7 @@ use arppath_control::{Action, Config, Control, Memory, PortConfig};
 
 pub(crate) const TABLE_SIZE: u32 = 8;
 // Flags in a Hello.
+pub(crate) const READS_MARKS: u8 = 1;
 pub(crate) const HAS_LOST: u8 = 4;
 pub(crate) const BOUNCES: u8 = 8;
 pub(crate) const HAS_PROBES: u8 = 16;
