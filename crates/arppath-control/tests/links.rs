@@ -415,3 +415,19 @@ fn a_port_that_takes_over_from_another_keeps_its_new_hosts() {
     rig.wait(millis(600));
     assert_eq!(route(&rig, 1), Some(port(1)));
 }
+
+#[test]
+fn the_next_agent_keeps_a_port_closed_for_a_switch() {
+    let mut rig = Rig::new();
+    rig.reflects = false;
+    rig.wait(millis(500));
+    rig.sent.clear();
+    // With no Hello of ours at hand, it acknowledges none.
+    rig.greet_with(port(2), &extras(0, Duration::ZERO));
+    bounce(&mut rig, 1);
+    let mut rig = rig.with_new_agent();
+    rig.reflects = false;
+    rig.wait(millis(1000));
+    let statuses = [1, 2, 3].map(|number| rig.control.status(port(number)).unwrap());
+    assert_eq!(statuses, [Status::Edge, Status::Listening, Status::Silent]);
+}

@@ -1,13 +1,14 @@
 //! What is on the other end of one port, and whether it is still there.
 
 mod pairing;
+mod resume;
 mod rounds;
 mod sharing;
 
 use std::time::Duration;
 
 use arppath_common::control::{ALL_SWITCHES, FIRST_SELF, NEAREST_SWITCH};
-use arppath_common::{Instant, MacAddr, Port, PortState};
+use arppath_common::{Instant, MacAddr};
 
 use super::cable::Cable;
 use super::company::Company;
@@ -146,33 +147,6 @@ impl Link {
             Message::Hello(_) if self.cable.is_in_doubt() => (usual, own),
             Message::Relayed(Relayed { news: News::Probe { .. }, .. }) => (ALL_SWITCHES, self.mac),
             _ => (usual, self.mac),
-        }
-    }
-
-    /// Stores the session where it outlives the agent.
-    pub(crate) fn save(&self, port: &Port) {
-        let theirs = self.neighbor.as_ref().map_or([0; 5], Neighbor::words);
-        port.session
-            .iter()
-            .zip([self.nonce].into_iter().chain(theirs))
-            .for_each(|(to, word)| to.set(word));
-        self.marks.save(port);
-        port.set_company(self.status == Status::Edge && self.is_shared());
-        port.set_state(self.status.port_state());
-    }
-
-    /// Carries on where an earlier agent left a port that is still forwarding.
-    pub(crate) fn resume(&mut self, port: &Port, now: Instant) {
-        let word = |index: usize| port.session[index].get();
-        match (port.state(), Neighbor::from_words([1, 2, 3, 4, 5].map(word), now)) {
-            (PortState::Edge, _) if self.role != Role::Fabric => self.status = Status::Edge,
-            (PortState::Fabric, Some(neighbor)) if self.role != Role::Edge => {
-                self.marks = Marks::resume(port);
-                (self.status, self.nonce, self.heard) = (Status::Fabric, word(0), neighbor.nonce);
-                (self.neighbor, self.expects_switch) = (Some(neighbor), true);
-                self.pulse.beat(self.interval, now);
-            }
-            _ => {}
         }
     }
 

@@ -189,13 +189,13 @@ impl Link {
     }
 
     /// A switch is there, but it has not shown that it hears us.
-    fn sight(&mut self, now: Instant) {
+    pub(super) fn sight(&mut self, now: Instant) {
         self.sighted = true;
         self.listen(now, self.interval * TRIES);
     }
 
     /// A port that hears nothing takes this one for a host, and so seldom greets it.
-    fn await_quiet_port(&mut self, now: Instant) {
+    pub(super) fn await_quiet_port(&mut self, now: Instant) {
         self.listen_until = self.listen_until.max(now + QUIET_INTERVAL * TRIES);
     }
 
