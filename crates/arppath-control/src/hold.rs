@@ -1,10 +1,10 @@
 //! Frames that wait for a path.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::time::Duration;
 
-use arppath_common::{Datapath, DropReason, Instant, Key, PortState, Punt};
+use arppath_common::{Datapath, DropReason, Instant, Key, PortId, PortState, Punt};
 
 use crate::Action;
 use crate::context::Context;
@@ -53,7 +53,7 @@ pub(crate) struct Due {
 
 #[derive(Debug, Default)]
 pub(crate) struct Hold {
-    searches: HashMap<Key, Search>,
+    searches: BTreeMap<Key, Search>,
     /// When to look at a search again, and when that search started.
     timers: BTreeSet<(Instant, Key, Instant)>,
     bytes: usize,
@@ -74,7 +74,7 @@ impl Hold {
             .get_mut(&key)
             .map(|search| mem::take(&mut search.frames))
             .unwrap_or_default();
-        self.bytes -= frames.iter().map(|held| held.frame.len() + OVERHEAD).sum::<usize>();
+        self.bytes -= frames.iter().map(cost).sum::<usize>();
         frames
     }
 
@@ -107,7 +107,7 @@ impl Hold {
             return Some(held);
         }
         let share = if punt == Punt::Broken { 1 } else { 2 };
-        let cost = held.frame.len() + OVERHEAD;
+        let cost = cost(&held);
         if self.bytes + cost > MAX_BYTES / share
             || (!self.wants(key) && self.searches.len() >= MAX_DESTINATIONS / share)
         {
@@ -162,6 +162,16 @@ impl Hold {
         frames
     }
 
+    /// Drops the frames that came in on a port.
+    pub(crate) fn forget_port(&mut self, cx: &mut Context<impl Datapath>, port: PortId) {
+        for search in self.searches.values_mut() {
+            for held in search.frames.extract_if(.., |held| held.ingress == port) {
+                self.bytes -= cost(&held);
+                cx.discard(held, DropReason::PortClosed);
+            }
+        }
+    }
+
     /// Waits no longer for a controller to set the path.
     pub(crate) fn hurry(&mut self, key: Key, now: Instant) {
         if let Some(search) = self.searches.get_mut(&key) {
@@ -203,6 +213,10 @@ impl Hold {
         search.from_switches %= STREAM;
         self.take_frames(key)
     }
+}
+
+fn cost(held: &Held) -> usize {
+    held.frame.len() + OVERHEAD
 }
 
 /// Breaks the routes that lead here in vain, so that the frames miss where they enter the fabric.

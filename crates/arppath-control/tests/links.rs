@@ -431,3 +431,17 @@ fn the_next_agent_keeps_a_port_closed_for_a_switch() {
     let statuses = [1, 2, 3].map(|number| rig.control.status(port(number)).unwrap());
     assert_eq!(statuses, [Status::Edge, Status::Listening, Status::Silent]);
 }
+
+#[test]
+fn a_frame_that_waits_is_dropped_when_its_port_turns_out_to_lead_to_a_switch() {
+    for is_switch in [false, true] {
+        let mut rig = Rig::new();
+        rig.arrive(port(1), data(mac(9), mac(1), &[0x88, 0xb6].repeat(24)));
+        if is_switch {
+            rig.greet(port(1));
+        }
+        rig.wait(millis(50));
+        let copies = rig.sent.iter().filter(|sent| sent.1.starts_with(&mac(9).octets())).count();
+        assert_eq!((copies == 0, rig.drops == [DropReason::PortClosed]), (is_switch, is_switch));
+    }
+}

@@ -298,10 +298,10 @@ impl<D: Datapath> Control<D> {
     fn follow_links(&mut self) {
         while let Some(change) = self.links.next_change() {
             match change {
-                Change::Closed(port) => self.repair.abandon_routes(&self.cx, port),
                 Change::Failed(port) => self.repair.on_failed_link(port, self.cx.now),
                 Change::Stale(port) => {
                     self.repair.abandon_routes(&self.cx, port);
+                    self.hold.forget_port(&mut self.cx, port);
                     self.moves.forget_port(&mut self.cx, port);
                     self.early.forget_port(&mut self.cx, port);
                 }

@@ -22,12 +22,10 @@ pub(crate) const HOP_LIMIT: u16 = 1024;
 /// What other parts must follow up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Change {
-    /// The routes through this port no longer hold.
-    Closed(PortId),
-    /// The same, for a link to a neighbour.
-    Failed(PortId),
-    /// The sources of the frames that came in on this port may be elsewhere.
+    /// Neither the routes through this port hold, nor that its frames are a host's.
     Stale(PortId),
+    /// The link to a neighbour has failed. The frames that it brought are good.
+    Failed(PortId),
     Status(PortId, Status),
 }
 
@@ -91,7 +89,7 @@ impl Links {
         }
         cx.switch().port(port).trust_control(false);
         cx.switch().port(port).set_state(PortState::Blocked);
-        self.changes.push_back(Change::Closed(port));
+        self.changes.push_back(Change::Stale(port));
     }
 
     pub(crate) fn get(&self, port: PortId) -> Option<&Link> {
@@ -216,7 +214,7 @@ impl Links {
             let change = if state == PortState::Fabric && !status.port_state().forwards() {
                 Change::Failed
             } else {
-                Change::Closed
+                Change::Stale
             };
             self.changes.push_back(change(port));
         }
