@@ -18,6 +18,9 @@ const FIRST_RETRY: Duration = Duration::from_millis(10);
 const SLOWEST_RETRY: Duration = Duration::from_millis(160);
 /// With no answer by then, the host has never spoken or has gone, and its frames go to every host.
 const PATIENCE: Duration = Duration::from_millis(30);
+/// A host's frame also waits for an answer that is in a deep queue, up to this long. A switch's frame
+/// does not, since it may be a copy, and must not outlive the locks.
+const LONGEST_PATIENCE: Duration = Duration::from_millis(300);
 
 /// So many frames for one address are worth turning back to where they can be flooded.
 const STREAM: usize = 8;
@@ -37,6 +40,8 @@ struct Search {
     started: Instant,
     /// When the fabric is first asked.
     asked: Instant,
+    /// How long it then has to answer.
+    patience: Duration,
     retry: Duration,
     /// A frame has missed since the last question.
     wanted: bool,
@@ -93,10 +98,13 @@ impl Hold {
 
         let is_requested = repair.on_miss(cx, key);
         let is_from_host = cx.state(held.ingress) == PortState::Edge;
+        let lag = if is_from_host { cx.lag } else { Duration::ZERO };
+        let patience = (PATIENCE + 2 * lag).min(LONGEST_PATIENCE);
         let is_overdue = self.searches.get_mut(&key).is_some_and(|search| {
             search.wanted = true;
             search.from_switches += usize::from(!is_from_host);
-            now - search.asked >= PATIENCE && search.frames.is_empty()
+            search.patience = search.patience.min(patience);
+            now - search.asked >= search.patience && search.frames.is_empty()
         });
         let route = cx.table().get(key).route;
         let is_silent = route.is_silent() && is_from_host && cx.switch().floods_unicast();
@@ -130,6 +138,7 @@ impl Hold {
                 frames: Vec::new(),
                 started: now,
                 asked,
+                patience,
                 retry: FIRST_RETRY,
                 wanted: false,
                 from_switches: 0,
@@ -204,7 +213,7 @@ impl Hold {
         search.retry = (search.retry * 2).min(SLOWEST_RETRY);
         self.timers.insert((cx.now + search.retry, key, started));
         repair.ask(cx, key);
-        if cx.now - search.asked < PATIENCE {
+        if cx.now - search.asked < search.patience {
             return Vec::new();
         }
         if search.from_switches >= STREAM {

@@ -14,7 +14,7 @@ const NOTABLE: Duration = Duration::from_millis(60);
 /// The longest delay that is allowed for.
 pub(crate) const LONGEST: Duration = Duration::from_secs(10);
 /// A report holds for this long. It is renewed half way.
-const VALIDITY: Duration = Duration::from_secs(2);
+pub(crate) const VALIDITY: Duration = Duration::from_secs(2);
 /// A neighbour could send any number of ever shorter reports.
 const MAX_REPORTS: usize = 16;
 

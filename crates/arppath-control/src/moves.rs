@@ -33,7 +33,7 @@ pub(crate) struct Settled {
 pub(crate) struct Moves {
     /// How many hosts have moved here.
     pub(crate) count: u64,
-    /// When each frame is due, and whether its source was contested.
+    /// When each frame is due, and whether it is suspect.
     waiting: VecDeque<(Instant, Held, bool)>,
     recent: VecDeque<(Instant, Key)>,
 }
@@ -70,7 +70,9 @@ impl Moves {
             return cx.discard(held, DropReason::HoldQueueFull);
         }
         let place = self.waiting.partition_point(|waiting| waiting.0 <= now + wait);
-        self.waiting.insert(place, (now + wait, held, is_contested));
+        // A deep queue may have kept a copy for longer than any contest.
+        let is_suspect = held.destination().mac().is_group() && (is_contested || !cx.lag.is_zero());
+        self.waiting.insert(place, (now + wait, held, is_suspect));
     }
 
     /// Drops the frames that came in on a port.
@@ -88,8 +90,7 @@ impl Moves {
         repair: &mut Repair,
     ) -> Option<Settled> {
         loop {
-            let (_, held, was_contested) = self.waiting.pop_front_if(|it| it.0 <= cx.now)?;
-            let is_suspect = was_contested && held.destination().mac().is_group();
+            let (_, held, is_suspect) = self.waiting.pop_front_if(|it| it.0 <= cx.now)?;
             match self.move_host(cx, repair, held.source(), held.ingress) {
                 Ok(is_first) => return Some(Settled { held, is_first, is_suspect }),
                 Err(reason) => cx.discard(held, reason),

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use arppath_common::{Datapath, Instant, PortId};
 
+use crate::Status;
 use crate::context::Context;
-use crate::lag::LONGEST;
+use crate::lag::{LONGEST, VALIDITY};
 use crate::links::{Links, TRIES};
 use crate::message::Hello;
 use crate::seen::Seen;
@@ -29,14 +30,15 @@ pub(crate) fn on_hello(
 }
 
 /// Takes the lag of a port on the same ordinary switch. A host could say the same, so that closes
-/// this port alone.
+/// no port, and only keeps this one from opening.
 pub(crate) fn on_probe(
     cx: &mut Context<impl Datapath>,
     links: &mut Links,
     port: PortId,
     lag: Duration,
 ) {
-    if let Some(until) = end_of_wait(cx, lag).filter(|_| !lag.is_zero()) {
+    let is_listening = links.get(port).is_some_and(|link| link.status == Status::Listening);
+    if let Some(until) = end_of_wait(cx, lag).filter(|_| is_listening && !lag.is_zero()) {
         let now = cx.now;
         links.with(cx, port, |link| link.quarantine(until, now));
     }
@@ -46,6 +48,6 @@ pub(crate) fn on_probe(
 fn end_of_wait(cx: &Context<impl Datapath>, lag: Duration) -> Option<Instant> {
     let (born, session) = (cx.switch().born.get(), cx.config.hello_interval * TRIES);
     let end = Instant::from_nanos(born) + session + 2 * lag.min(LONGEST);
-    // The next messages may report a shorter lag.
-    (cx.now < end).then(|| end.min(cx.now + 3 * session))
+    // The lag may end sooner. This switch's copy of it must have ended too, or it would hand it back.
+    (cx.now < end).then(|| end.min(cx.now + session + VALIDITY))
 }

@@ -138,6 +138,7 @@ fn an_echo_that_waited_for_the_agent_shows_no_deep_queue() {
             rig.now = rig.now + millis(500);
         }
         rig.arrive(port(3), answer);
+        assert_eq!(rig.sent_of(kind::LAG).count() > 0, was_awake);
         rig.wait(millis(100));
         assert_eq!(rig.sent_of(kind::LAG).count() > 0, was_awake);
     }
@@ -189,4 +190,44 @@ fn a_hello_may_have_any_time() {
     }
     assert_eq!(rig.control.status(port(3)), Some(Status::Fabric));
     assert_eq!(rig.sent_of(kind::LAG).count(), 0);
+}
+
+#[test]
+fn a_flood_that_may_have_waited_in_a_queue_moves_its_host_and_goes_no_further() {
+    for (lag, carried) in [(0, 1), (200, 0)] {
+        let mut rig = Rig::new();
+        report(&mut rig, 3, 1, lag);
+        rig.arrive(port(3), flood(9));
+        rig.wait(millis(300));
+        rig.arrive(port(1), flood(9));
+        rig.wait(millis(30));
+        let stats = rig.control.repair_stats();
+        assert_eq!((stats.moved, stats.carried), (1, carried), "{lag}");
+    }
+}
+
+#[test]
+fn a_host_is_not_taken_for_silent_while_its_answer_may_be_in_a_queue() {
+    for (on, lag, pause, carried) in
+        [(1, 0, 40, 1), (1, 60, 140, 0), (1, 60, 160, 1), (1, 3000, 320, 1), (4, 60, 40, 1)]
+    {
+        let mut rig = Rig::new();
+        report(&mut rig, 3, 1, lag);
+        rig.arrive(port(on), data(mac(9), mac(1), &[0x88, 0xb6].repeat(24)));
+        rig.wait(millis(pause));
+        assert_eq!(rig.control.repair_stats().carried, carried, "{on} {lag} {pause}");
+    }
+}
+
+#[test]
+fn a_switch_that_restarted_opens_with_no_lag_to_hand_back() {
+    let mut rig = Rig::new();
+    bounce(&mut rig, 3);
+    rig.greet_with(port(3), &extras(0, millis(3000)));
+    for _ in 0..30 {
+        rig.wait(millis(100));
+        rig.greet(port(3));
+        assert!(allowed(&rig) == 0 || rig.control.status(port(3)) == Some(Status::Listening));
+    }
+    assert_eq!(rig.control.status(port(3)), Some(Status::Fabric));
 }

@@ -156,6 +156,18 @@ fn a_port_that_had_another_beside_it_outwaits_the_lag() {
 }
 
 #[test]
+fn a_port_with_company_opens_once_the_lag_has_ended() {
+    let mut rig = Rig::new();
+    probe_beside(&mut rig, 1, false);
+    rig.relay(port(3), kind::LAG, 2, &[words(&[millis(3000).as_nanos() as u64]), vec![1]].concat());
+    bounce(&mut rig, 1);
+    for (pause, status) in [(1900, Status::Listening), (400, Status::Edge)] {
+        rig.wait(millis(pause));
+        assert_eq!(rig.control.status(port(1)), Some(status));
+    }
+}
+
+#[test]
 fn a_port_that_lost_its_switch_counts_data_while_it_still_listens() {
     let mut rig = Rig::new();
     rig.reflects = false;
@@ -374,17 +386,24 @@ fn the_next_agent_breaks_the_routes_of_a_link_that_had_just_failed() {
 
 #[test]
 fn a_switch_that_restarted_outwaits_the_lag_of_a_port_beside_it() {
-    for (lag, age, closes) in [(500, 0, true), (0, 0, false), (500, 1300, false)] {
+    for (lag, age, listens, stays_closed) in [
+        (1000, 0, true, true),
+        (0, 0, true, false),
+        (1000, 2300, true, false),
+        (1000, 0, false, false),
+    ] {
         let mut rig = Rig::new();
         rig.wait(millis(age));
-        probe_beside_with(
-            &mut rig,
-            1,
-            &[vec![0], words(&[millis(lag).as_nanos() as u64])].concat(),
-        );
-        rig.wait(millis(500));
+        if listens {
+            bounce(&mut rig, 1);
+        }
+        let rest = [vec![0], words(&[millis(lag).as_nanos() as u64])].concat();
+        for stamp in 1..=12 {
+            probe_beside_with(&mut rig, stamp, &rest);
+            rig.wait(millis(100));
+        }
         let are_open = [1, 2].map(|number| rig.control.status(port(number)) == Some(Status::Edge));
-        assert_eq!(are_open, [!closes, true], "{lag} {age}");
+        assert_eq!(are_open, [!stays_closed, true], "{lag} {age} {listens}");
     }
 }
 
@@ -394,6 +413,20 @@ fn a_port_that_is_not_heard_stays_closed_through_a_short_cut() {
     // With no Hello of ours at hand, it acknowledges none.
     rig.greet_with(port(2), &extras(0, Duration::ZERO));
     bounce(&mut rig, 2);
+    for (pause, status) in [(3500, Status::Listening), (500, Status::Edge)] {
+        rig.wait(millis(pause));
+        assert_eq!(rig.control.status(port(2)), Some(status));
+    }
+}
+
+#[test]
+fn a_port_whose_echo_was_answered_waits_as_long_for_a_hello() {
+    let mut rig = Rig::new();
+    bounce(&mut rig, 2);
+    let is_echo = |sent: &&(_, Vec<u8>)| sent.0 == port(2) && sent.1[0] == 1;
+    let mut answer = rig.sent_of(kind::ECHO).find(is_echo).unwrap().1.clone();
+    answer[KIND_AT] = kind::ECHO_REPLY;
+    rig.arrive(port(2), answer);
     for (pause, status) in [(3500, Status::Listening), (500, Status::Edge)] {
         rig.wait(millis(pause));
         assert_eq!(rig.control.status(port(2)), Some(status));

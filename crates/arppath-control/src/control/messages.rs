@@ -29,7 +29,9 @@ impl<D: Datapath> Control<D> {
                 let trial = links::trial_time(&self.cx);
                 self.links.with(&mut self.cx, port, |link| {
                     link.on_echo_reply(&envelope, echo, trial, now)
-                })
+                })?;
+                self.lag.watch(&mut self.cx, &mut self.links, port);
+                Ok(())
             }
             Message::Relayed(relayed) => {
                 // A Probe is the one message that may come from a switch that is not a neighbour.

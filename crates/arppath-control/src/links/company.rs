@@ -60,6 +60,7 @@ pub(super) struct Company {
     /// For this many more rounds, another port counts as being there.
     rounds: u32,
     heard_at: Option<Instant>,
+    listening_since: Instant,
     /// When this spell of listening was lengthened to a trial, and when that ends.
     trial: Option<[Instant; 2]>,
     /// The other ports that forward, each with the rounds for which that holds.
@@ -71,8 +72,9 @@ impl Company {
         self.rounds > 0
     }
 
-    pub(super) fn has_been_there(&self) -> bool {
-        self.heard_at.is_some()
+    /// A flood that another port gave the same hosts may still be on its way to this one.
+    pub(super) fn awaits_old_floods(&self, lag: Duration, now: Instant) -> bool {
+        self.heard_at.is_some() && now - self.listening_since < 2 * lag
     }
 
     pub(super) fn silence(&self, now: Instant) -> Duration {
@@ -118,7 +120,8 @@ impl Company {
     }
 
     /// The port has no hosts left that another's closing could take away.
-    pub(super) fn listen(&mut self) {
+    pub(super) fn listen(&mut self, now: Instant) {
+        self.listening_since = now;
         self.open.clear();
         self.end_trial();
     }

@@ -198,11 +198,7 @@ impl Link {
         }
         if self.status != Status::Listening {
             (self.status, self.pace, self.next_round) = (Status::Listening, FIRST_RETRY, now);
-            self.company.listen();
-            if self.company.has_been_there() {
-                // A flood that another port gave the same hosts may still be on its way here.
-                self.listen_until = self.listen_until.max(now + 2 * self.lag);
-            }
+            self.company.listen(now);
         }
         self.listen_until = self.listen_until.max(now + at_least);
         (self.rounds, self.first_data) = (0, None);

@@ -142,6 +142,7 @@ impl Link {
         } else if !self.segment.is_shared() {
             if self.status != Status::Looped {
                 self.sight(now);
+                self.await_quiet_port(now);
             }
             self.test_cable(purpose, envelope.counter, now);
         }
@@ -194,7 +195,7 @@ impl Link {
         self.listen(now, self.interval * TRIES);
     }
 
-    /// A port that hears nothing takes this one for a host, and so seldom greets it.
+    /// The switch may greet seldom: it hears nothing and takes this one for a host, or its agent is away.
     pub(super) fn await_quiet_port(&mut self, now: Instant) {
         self.listen_until = self.listen_until.max(now + QUIET_INTERVAL * TRIES);
     }

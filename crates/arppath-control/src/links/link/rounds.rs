@@ -48,7 +48,8 @@ impl Link {
             Status::Listening
                 if self.rounds >= TRIES
                     && now >= self.listen_until.max(self.closed_until)
-                    && !self.company.is_trial_running(now) =>
+                    && !self.company.is_trial_running(now)
+                    && !self.company.awaits_old_floods(self.lag, now) =>
             {
                 // What came meanwhile may be from another switch, and that may have gone.
                 self.due.forgetting |=
