@@ -1,9 +1,8 @@
 //! `arppath sim`.
 
 use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::thread;
 
 use anyhow::{Result, bail, ensure};
 use arppath_sim::{Options, Report, Sabotage, Scenario, Search, Violation};
@@ -166,39 +165,17 @@ fn run_with_capture(scenario: Scenario, options: Options, path: &Path) -> Result
     written.and_then(|()| Ok(file.flush()?)).map(|()| report)
 }
 
-/// Uses every core, and adds the reports in the order of their seeds, so that the result repeats.
+/// Only the first run that fails is shrunk.
 fn run_many(first: Scenario, options: Options, args: &Args, summary: &mut Summary) {
     let &Args { runs, keep_going, .. } = args;
     let mut whole = options;
     whole.shrink = false;
-    let (next, (sender, reports)) = (&AtomicU64::new(0), crossbeam_channel::unbounded());
-    thread::scope(|scope| {
-        for sender in vec![sender; thread::available_parallelism().map_or(1, usize::from)] {
-            scope.spawn(move || {
-                let turns = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed))
-                    .take_while(|&turn| turn < runs);
-                let mut outcomes = turns.map(|turn| {
-                    (
-                        turn,
-                        Scenario { seed: first.seed.wrapping_add(turn), ..first }
-                            .run_with(whole, None),
-                    )
-                });
-                // Sending fails once a failure has ended the search.
-                outcomes.try_for_each(|outcome| sender.send(outcome).ok())
-            });
-        }
-        let (mut progress, mut early) = (Progress::new(), BTreeMap::new());
-        for (turn, report) in reports {
-            early.insert(turn, report);
-            while let Some(report) = early.remove(&summary.runs) {
-                summary.add(report);
-                if summary.total.violation.is_some() && !keep_going {
-                    return;
-                }
-            }
-            progress.show("runs", summary.runs as usize, runs as usize);
-        }
+    let mut progress = Progress::new();
+    first.run_seeds(runs, whole, |report| {
+        summary.add(report);
+        progress.show("runs", summary.runs as usize, runs as usize);
+        let has_ended = summary.total.violation.is_some() && !keep_going;
+        if has_ended { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     });
     let Summary { total, .. } = summary;
     if options.shrink && total.violation.is_some() {

@@ -18,6 +18,7 @@ mod layout;
 mod networks;
 mod node;
 mod ordinary;
+mod parallel;
 mod plot;
 mod sabotage;
 mod scenario;
@@ -27,6 +28,8 @@ mod state;
 mod survey;
 mod trace;
 mod world;
+
+use std::ops::ControlFlow;
 
 use crate::agenda::Script;
 pub use crate::scenario::{Observer, Options, Promise, Report, Scenario, Violation};
@@ -54,5 +57,18 @@ impl Scenario<'_> {
             // Tracing costs time, so a failed run is repeated with it, now that we know what to trace.
             Ending { suspect, .. } => play(script, suspect, None).report,
         }
+    }
+
+    /// Runs this many seeds on all cores, counting up, and hands the reports to `take` in that order
+    /// until it breaks.
+    pub fn run_seeds(
+        &self,
+        count: u64,
+        options: Options,
+        take: impl FnMut(Report) -> ControlFlow<()>,
+    ) {
+        let run =
+            |turn| Self { seed: self.seed.wrapping_add(turn), ..*self }.run_with(options, None);
+        parallel::in_order(count, run, take);
     }
 }

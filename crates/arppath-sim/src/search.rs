@@ -3,15 +3,14 @@
 //! The switches cannot be copied or compared, so each run starts afresh, and runs that reach the
 //! same state are not merged.
 
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::thread;
+use std::ops::ControlFlow;
 
 use arppath_common::MacAddr;
 use serde::Serialize;
 
 use crate::agenda::Script;
 use crate::course::Step;
+use crate::parallel::in_order;
 use crate::plot::Plot;
 use crate::world::{Ending, World};
 use crate::{Options, Scenario, Violation};
@@ -33,13 +32,12 @@ pub struct Search {
 }
 
 impl Search {
-    fn add(&mut self, other: Self) {
-        if self.violation.is_none() {
-            self.runs += other.runs;
-            self.states += other.states;
-            self.excused += other.excused;
-            self.violation = other.violation;
-        }
+    fn add(&mut self, other: Self) -> ControlFlow<()> {
+        self.runs += other.runs;
+        self.states += other.states;
+        self.excused += other.excused;
+        self.violation = other.violation;
+        if self.violation.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 }
 
@@ -52,8 +50,8 @@ impl Scenario<'_> {
             let firsts = self.play(plot, &[], None).course.untried;
             for depth in 0..departures {
                 if total.violation.is_none() {
-                    in_order(&firsts, |&first| self.count(plot, &[first], depth))
-                        .for_each(|search| total.add(search));
+                    let search = |turn| self.count(plot, &[firsts[turn as usize]], depth);
+                    in_order(firsts.len() as u64, search, |search| total.add(search));
                 }
             }
             Search { plot: plot.name(), ..total }
@@ -69,39 +67,13 @@ impl Scenario<'_> {
             let states = report.events - course.shared_events;
             return Search { runs: 1, states, excused: report.excused, violation, ..total };
         };
-        for next in course.untried {
-            if total.violation.is_none() {
-                total.add(self.count(plot, &[steps, &[next]].concat(), more));
-            }
-        }
+        let mut nexts = course.untried.into_iter();
+        _ = nexts
+            .try_for_each(|next| total.add(self.count(plot, &[steps, &[next]].concat(), more)));
         total
     }
 
     fn play(&self, plot: Plot, steps: &[Step], suspect: Option<MacAddr>) -> Ending {
         World::new(self, Options::default(), Script::default(), suspect, None).play(plot, steps)
     }
-}
-
-/// Searches from each step on all cores, and gives the results up to the first failure at least.
-fn in_order(
-    steps: &[Step],
-    search: impl Fn(&Step) -> Search + Sync,
-) -> impl Iterator<Item = Search> {
-    let (next, results) = (AtomicUsize::new(0), Mutex::new(Vec::new()));
-    let work = || {
-        while let index = next.fetch_add(1, Ordering::Relaxed)
-            && let Some(step) = steps.get(index)
-        {
-            let result = search(step);
-            if result.violation.is_some() {
-                next.store(steps.len(), Ordering::Relaxed);
-            }
-            results.lock().expect("no search has panicked").push((index, result));
-        }
-    };
-    let cores = thread::available_parallelism().map_or(1, usize::from);
-    thread::scope(|scope| (0..cores).for_each(|_| _ = scope.spawn(work)));
-    let mut results = results.into_inner().expect("no search has panicked");
-    results.sort_by_key(|(index, _)| *index);
-    results.into_iter().map(|(_, result)| result)
 }
