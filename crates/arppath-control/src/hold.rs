@@ -18,9 +18,9 @@ const FIRST_RETRY: Duration = Duration::from_millis(10);
 const SLOWEST_RETRY: Duration = Duration::from_millis(160);
 /// With no answer by then, the host has never spoken or has gone, and its frames go to every host.
 const PATIENCE: Duration = Duration::from_millis(30);
-/// A host's frame also waits for an answer that is in a deep queue, up to this long. A switch's frame
-/// does not, since it may be a copy, and must not outlive the locks.
-const LONGEST_PATIENCE: Duration = Duration::from_millis(300);
+/// Under a lag, a host's frame waits this long for an answer that is in a deep queue. A switch's
+/// frame does not, since it may be a copy, and must not outlive the locks.
+const LONG_PATIENCE: Duration = Duration::from_millis(300);
 
 /// So many frames for one address are worth turning back to where they can be flooded.
 const STREAM: usize = 8;
@@ -98,8 +98,7 @@ impl Hold {
 
         let is_requested = repair.on_miss(cx, key);
         let is_from_host = cx.state(held.ingress) == PortState::Edge;
-        let lag = if is_from_host { cx.lag } else { Duration::ZERO };
-        let patience = (PATIENCE + 2 * lag).min(LONGEST_PATIENCE);
+        let patience = if is_from_host && !cx.lag.is_zero() { LONG_PATIENCE } else { PATIENCE };
         let is_overdue = self.searches.get_mut(&key).is_some_and(|search| {
             search.wanted = true;
             search.from_switches += usize::from(!is_from_host);

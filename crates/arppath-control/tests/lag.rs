@@ -208,14 +208,16 @@ fn a_flood_that_may_have_waited_in_a_queue_moves_its_host_and_goes_no_further() 
 
 #[test]
 fn a_host_is_not_taken_for_silent_while_its_answer_may_be_in_a_queue() {
-    for (on, lag, pause, carried) in
-        [(1, 0, 40, 1), (1, 60, 140, 0), (1, 60, 160, 1), (1, 3000, 320, 1), (4, 60, 40, 1)]
+    for (ports, lag, pause, carried) in
+        [(&[1][..], 0, 40, 1), (&[1], 75, 290, 0), (&[1], 3000, 320, 1), (&[1, 4], 75, 40, 2)]
     {
         let mut rig = Rig::new();
         report(&mut rig, 3, 1, lag);
-        rig.arrive(port(on), data(mac(9), mac(1), &[0x88, 0xb6].repeat(24)));
+        for &on in ports {
+            rig.arrive(port(on), data(mac(9), mac(on), &[0x88, 0xb6].repeat(24)));
+        }
         rig.wait(millis(pause));
-        assert_eq!(rig.control.repair_stats().carried, carried, "{on} {lag} {pause}");
+        assert_eq!(rig.control.repair_stats().carried, carried, "{ports:?} {lag} {pause}");
     }
 }
 

@@ -5,7 +5,7 @@ mod rig;
 use std::time::Duration;
 
 use arppath_common::control::{ALL_SWITCHES, KIND_AT, kind};
-use arppath_common::{DropReason, Key, PortId, Table, Verdict};
+use arppath_common::{DropReason, Key, PortId, Punt, Table, Verdict};
 use arppath_control::Status;
 
 use crate::rig::*;
@@ -81,6 +81,20 @@ fn a_switch_on_an_edge_port_makes_every_deaf_port_greet() {
     rig.greet(port(1));
     assert!(rig.sent_of(kind::HELLO).any(|sent| sent.0 == port(2)));
     assert_eq!(rig.sent_of(kind::FIND).count(), 2);
+}
+
+#[test]
+fn a_late_agent_greets_a_deaf_port_before_it_delivers_a_carried_frame() {
+    let mut rig = Rig::new();
+    let (address, piece) = (words(&[mac(9).bits()]), [vec![0, 1], flood(8)].concat());
+    for (stamp, kind, rest) in [(1, kind::FIND, address), (2, kind::CARRY, piece)] {
+        let body = [words(&[99, stamp]), vec![0, 9], rest].concat();
+        let frame = rig.control_frame(port(3), kind, &body);
+        rig.control.receive(port(3), Punt::Control, frame, rig.now);
+    }
+    rig.tick();
+    let sent: Vec<_> = rig.sent.iter().filter(|sent| sent.0 == port(1)).collect();
+    assert_eq!((sent[0].1[KIND_AT], &sent.last().unwrap().1), (kind::HELLO, &flood(8)));
 }
 
 #[test]
@@ -408,11 +422,11 @@ fn a_switch_that_restarted_outwaits_the_lag_of_a_port_beside_it() {
 }
 
 #[test]
-fn a_port_that_is_not_heard_stays_closed_through_a_short_cut() {
+fn a_port_that_is_not_heard_stays_closed_through_short_cuts() {
     let mut rig = Rig::new();
     // With no Hello of ours at hand, it acknowledges none.
     rig.greet_with(port(2), &extras(0, Duration::ZERO));
-    bounce(&mut rig, 2);
+    (0..2).for_each(|_| bounce(&mut rig, 2));
     for (pause, status) in [(3500, Status::Listening), (500, Status::Edge)] {
         rig.wait(millis(pause));
         assert_eq!(rig.control.status(port(2)), Some(status));
@@ -441,7 +455,9 @@ fn a_port_that_takes_over_from_another_keeps_its_new_hosts() {
     let probe = rig.control_frame(port(3), kind::PROBE, &own[BODY_AT..]);
     rig.arrive(port(3), probe);
     assert_eq!(rig.control.status(port(1)), Some(Status::Standby));
+    let limit = rig.now + millis(5000);
     while rig.control.status(port(1)) != Some(Status::Edge) {
+        assert!(rig.now < limit, "it never opened");
         rig.wait(millis(10));
     }
     rig.arrive(port(1), flood(1));

@@ -151,7 +151,7 @@ impl Links {
         self.wants_greetings = true;
     }
 
-    /// Does so at the end of the turn, since the answer is more urgent.
+    /// Does so before the next Carry, or at the end of the turn, since the answer is more urgent.
     pub(crate) fn send_greetings(&mut self, cx: &mut Context<impl Datapath>) {
         if mem::take(&mut self.wants_greetings) && cx.now >= self.next_greeting {
             self.next_greeting = cx.now + cx.config.hello_interval / 3;

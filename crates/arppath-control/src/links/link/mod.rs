@@ -166,7 +166,7 @@ impl Link {
         } else {
             // The cable may lead somewhere new, but a switch that was there gets time to answer.
             let patience = if self.expects_switch { self.interval * TRIES } else { Duration::ZERO };
-            (self.expects_switch, self.sighted) = (false, false);
+            (self.expects_switch, self.sighted) = (false, now < self.listen_until);
             self.listen(now, patience);
         }
     }
