@@ -54,7 +54,7 @@ field("network", "uint16", "Network")
 field("address", "ether", "Address")
 field("silence", "uint64", "Silent for, ns")
 field("lag", "uint64", "Lag, ns")
-field("lag_flags", "uint8", "Lag flags", base.HEX)
+field("lag_holds", "uint64", "Lag holds for, ns")
 field("piece", "uint8", "Piece")
 field("pieces", "uint8", "Pieces")
 field("data", "bytes", "Part of a frame")
@@ -104,7 +104,7 @@ local RELAYED = {
     Veto = function() end,
     Lag = function(take, left)
         local lag = take("lag", 8):uint64():tonumber()
-        if left() > 0 then take("lag_flags", 1) end
+        if left() >= 8 then take("lag_holds", 8) end
         return string.format("%.0f ms", lag / 1e6)
     end,
     Number = function(take) return tostring(take("number", 2):uint()) end,
@@ -141,6 +141,7 @@ local function dissect_body(kind, range, tree, pinfo, root)
         if range:len() >= extras + 19 then
             take = reader(range(extras), tree)
             take("port_number", 2); take("link_flags", 1); take("lag", 8); take("loser", 8)
+            if range:len() >= extras + 27 then take("lag_holds", 8) end
         end
         return "from " .. name:string()
     elseif kind:match("^Echo") then

@@ -33,6 +33,8 @@ pub(crate) struct Context<D> {
     pub(crate) overruled_at: Cell<Instant>,
     /// The delay in the fabric's queues that the timers allow for.
     pub(crate) lag: Duration,
+    /// When the last report of such a delay runs out.
+    pub(crate) lag_ends: Instant,
     pub(crate) random: fastrand::Rng,
     pub(crate) actions: VecDeque<Action>,
 }
@@ -57,6 +59,7 @@ impl<D: Datapath> Context<D> {
             due: is_first.then_some(now),
             overruled_at: Cell::new(now),
             lag: Duration::ZERO,
+            lag_ends: now,
             random,
             actions: VecDeque::new(),
         }

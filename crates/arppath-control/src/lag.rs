@@ -14,7 +14,7 @@ const NOTABLE: Duration = Duration::from_millis(60);
 /// The longest delay that is allowed for.
 pub(crate) const LONGEST: Duration = Duration::from_secs(10);
 /// A report holds for this long. It is renewed half way.
-pub(crate) const VALIDITY: Duration = Duration::from_secs(2);
+const VALIDITY: Duration = Duration::from_secs(2);
 /// A neighbour could send any number of ever shorter reports.
 const MAX_REPORTS: usize = 16;
 
@@ -42,7 +42,8 @@ impl Lag {
     pub(crate) fn new(cx: &mut Context<impl Datapath>) -> Self {
         let [lag, recent] = cx.switch().allowed_lags();
         let mut this = Self { reports: vec![Report { lag: recent, until: cx.now }] };
-        this.allow(cx, lag);
+        this.allow(cx, lag, Some(VALIDITY));
+        this.tick(cx);
         this
     }
 
@@ -60,36 +61,38 @@ impl Lag {
             .min(LONGEST);
         if lag >= NOTABLE && lag > self.at(cx.now + VALIDITY / 2) {
             // A queue that has grown will likely grow more.
-            links.flood(cx, News::Lag { lag: lag * 5 / 4, is_frequent: true });
-            self.allow(cx, lag * 5 / 4);
+            let (lag, holds) = (lag * 5 / 4, Some(VALIDITY));
+            links.flood(cx, News::Lag { lag, holds });
+            self.allow(cx, lag, holds);
         }
     }
 
-    /// Takes the lag of a switch whose reports have not come this way. Those behind this one have missed them too.
+    /// Takes the lag of a switch whose reports have not come this way. Those behind this one have
+    /// missed them too. It ends when that switch's does, or the two could hand it back and forth.
     pub(crate) fn catch_up(
         &mut self,
         cx: &mut Context<impl Datapath>,
         links: &mut Links,
         lag: Duration,
+        holds: Option<Duration>,
     ) {
         if lag.min(LONGEST) > cx.lag {
-            links.flood(cx, News::Lag { lag, is_frequent: true });
+            links.flood(cx, News::Lag { lag, holds });
         }
-        self.allow(cx, lag);
+        self.allow(cx, lag, holds);
     }
 
-    pub(crate) fn allow(&mut self, cx: &mut Context<impl Datapath>, lag: Duration) {
-        self.add(cx, lag, VALIDITY);
-    }
-
-    /// The same, until an older switch would have repeated its report.
-    pub(crate) fn allow_longer(&mut self, cx: &mut Context<impl Datapath>, lag: Duration) {
-        self.add(cx, lag, VALIDITY.max(VALIDITY / 2 + 2 * lag.min(LONGEST)));
-    }
-
-    fn add(&mut self, cx: &mut Context<impl Datapath>, lag: Duration, validity: Duration) {
-        let mut new = Report { lag: lag.min(LONGEST), until: cx.now + validity };
-        if self.reports.iter().any(|it| it.covers(new)) {
+    /// An older switch's report holds until that switch would have repeated it, and none for longer.
+    pub(crate) fn allow(
+        &mut self,
+        cx: &mut Context<impl Datapath>,
+        lag: Duration,
+        holds: Option<Duration>,
+    ) {
+        let lag = lag.min(LONGEST);
+        let longest = VALIDITY.max(VALIDITY / 2 + 2 * lag);
+        let mut new = Report { lag, until: cx.now + holds.map_or(longest, |it| it.min(longest)) };
+        if lag.is_zero() || self.reports.iter().any(|it| it.covers(new)) {
             return;
         }
         if let Some(last) = self.reports.get(MAX_REPORTS - 1) {
@@ -106,6 +109,7 @@ impl Lag {
         self.reports.retain(|it| cx.now < it.until + afterlife);
         let recent = self.reports.iter().map(|it| it.lag).max().unwrap_or_default();
         cx.lag = self.at(cx.now);
+        cx.lag_ends = self.reports.iter().map(|it| it.until).max().unwrap_or_default();
         cx.switch().allow_for_lag(cx.lag, recent);
     }
 

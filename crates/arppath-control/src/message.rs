@@ -79,6 +79,8 @@ pub(crate) struct Extras {
     pub(crate) is_shared: bool,
     /// The delay that the sender's timers allow for.
     pub(crate) lag: Duration,
+    /// For how much longer they do.
+    pub(crate) lag_holds: Option<Duration>,
     /// The sender has lost a neighbour on this port, so a receiver that is new may have restarted.
     pub(crate) has_lost: bool,
     /// The sender answers a Bounce, and wants no link through a switch that learns.
@@ -135,8 +137,8 @@ pub(crate) enum News {
     /// A queue at the origin delays frames by this long.
     Lag {
         lag: Duration,
-        /// It will come again each second. An older switch takes longer over a longer lag.
-        is_frequent: bool,
+        /// For how long. An older switch does not say.
+        holds: Option<Duration>,
     },
     List(Verb, Vec<Key>),
     /// These hosts of mine get frames, and have sent none for this long. Has anyone seen them since?
@@ -207,9 +209,6 @@ impl Message {
     }
 
     pub(crate) fn body(&self) -> Vec<u8> {
-        let words =
-            |words: &[u64]| words.iter().flat_map(|word| word.to_be_bytes()).collect::<Vec<_>>();
-        let nanos = |time: &Duration| time.as_nanos() as u64;
         match self {
             Self::Echo(echo) | Self::EchoReply(echo) => {
                 words(&[echo.sent_at.nanos()]).into_iter().chain(echo.purpose.code()).collect()
@@ -241,7 +240,7 @@ impl Message {
                 match news {
                     News::Probe { port, is_closed, lag } => {
                         body.extend([port.get(), (*is_closed).into()]);
-                        body.extend(words(&[lag.as_nanos() as u64]));
+                        body.extend(words(&[nanos(lag)]));
                     }
                     News::Alias { tenant, real, address } => body.extend(words(&[
                         (*tenant).into(),
@@ -250,10 +249,8 @@ impl Message {
                     ])),
                     News::Number(number) => body.extend(number.to_be_bytes()),
                     News::Veto => {}
-                    News::Lag { lag, is_frequent } => {
-                        body.extend(words(&[nanos(lag)]));
-                        body.push((*is_frequent).into());
-                    }
+                    News::Lag { lag, holds } => body
+                        .extend([*lag].iter().chain(holds).flat_map(|it| nanos(it).to_be_bytes())),
                     News::Doubt(hosts) => body.extend(
                         hosts.iter().flat_map(|(key, age)| words(&[key.bits(), nanos(age)])),
                     ),
@@ -295,7 +292,9 @@ impl Message {
             kind::DOUBT => {
                 |body| body.repeated(|body| Ok((body.key()?, body.duration()?))).map(News::Doubt)
             }
-            kind::LAG => |body| Ok(News::Lag { lag: body.duration()?, is_frequent: body.flag() }),
+            kind::LAG => {
+                |body| Ok(News::Lag { lag: body.duration()?, holds: body.duration().ok() })
+            }
             kind::ALIAS => alias,
             kind::NUMBER => |body| body.u16().map(News::Number),
             kind::VETO => |_| Ok(News::Veto),
@@ -345,9 +344,9 @@ impl Extras {
             | flag(self.has_lost, Self::HAS_LOST)
             | flag(self.bounces, Self::BOUNCES)
             | flag(self.has_probes, Self::HAS_PROBES);
-        let loser = self.loser.map_or(0, Key::bits).to_be_bytes();
-        let lag = (self.lag.as_nanos() as u64).to_be_bytes();
-        [&self.number.to_be_bytes()[..], &[flags], &lag, &loser].concat()
+        let mut rest = vec![nanos(&self.lag), self.loser.map_or(0, Key::bits)];
+        rest.extend(self.lag_holds.as_ref().map(nanos));
+        [&self.number.to_be_bytes()[..], &[flags], &words(&rest)].concat()
     }
 
     fn parse(mut body: Reader) -> Result<Self, DropReason> {
@@ -361,6 +360,7 @@ impl Extras {
             bounces: flags & Self::BOUNCES != 0,
             has_probes: flags & Self::HAS_PROBES != 0,
             loser: Some(Key::from_bits(body.u64()?)).filter(|key| key.mac().is_host()),
+            lag_holds: body.duration().ok(),
         })
     }
 }
@@ -408,4 +408,12 @@ fn piece(body: &mut Reader) -> Result<News, DropReason> {
         return Err(DropReason::ControlMalformed);
     }
     Ok(News::Carry { index, count, piece: body.0.to_vec() })
+}
+
+fn nanos(time: &Duration) -> u64 {
+    time.as_nanos() as u64
+}
+
+fn words(words: &[u64]) -> Vec<u8> {
+    words.iter().flat_map(|word| word.to_be_bytes()).collect()
 }

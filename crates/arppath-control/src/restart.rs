@@ -7,7 +7,7 @@ use arppath_common::{Datapath, Instant, PortId};
 
 use crate::Status;
 use crate::context::Context;
-use crate::lag::{LONGEST, VALIDITY};
+use crate::lag::LONGEST;
 use crate::links::{Links, TRIES};
 use crate::message::Hello;
 use crate::seen::Seen;
@@ -48,6 +48,6 @@ pub(crate) fn on_probe(
 fn end_of_wait(cx: &Context<impl Datapath>, lag: Duration) -> Option<Instant> {
     let (born, session) = (cx.switch().born.get(), cx.config.hello_interval * TRIES);
     let end = Instant::from_nanos(born) + session + 2 * lag.min(LONGEST);
-    // The lag may end sooner. This switch's copy of it must have ended too, or it would hand it back.
-    (cx.now < end).then(|| end.min(cx.now + session + VALIDITY))
+    // The next messages may report a shorter lag.
+    (cx.now < end).then(|| end.min(cx.now + 3 * session))
 }

@@ -11,7 +11,7 @@ use arppath_control::Status;
 use crate::rig::*;
 
 fn report(rig: &mut Rig, on: u8, stamp: u64, lag: u64) {
-    rig.relay(port(on), kind::LAG, stamp, &[nanos(lag), vec![1]].concat());
+    rig.relay(port(on), kind::LAG, stamp, &[nanos(lag), nanos(2000)].concat());
 }
 
 /// One that has outwaited any lag in these tests since it started.
@@ -28,7 +28,7 @@ fn nanos(lag: u64) -> Vec<u8> {
 /// The lag in the last Hello, in milliseconds.
 fn allowed(rig: &Rig) -> u64 {
     let hello = &rig.sent_of(kind::HELLO).last().unwrap().1;
-    u64::from_be_bytes(hello[hello.len() - 16..][..8].try_into().unwrap()) / 1_000_000
+    u64::from_be_bytes(hello[hello.len() - 24..][..8].try_into().unwrap()) / 1_000_000
 }
 
 #[test]
@@ -222,14 +222,15 @@ fn a_host_is_not_taken_for_silent_while_its_answer_may_be_in_a_queue() {
 }
 
 #[test]
-fn a_switch_that_restarted_opens_with_no_lag_to_hand_back() {
-    let mut rig = Rig::new();
+fn an_adopted_lag_ends_when_the_neighbours_does() {
+    let mut rig = old_rig();
     bounce(&mut rig, 3);
-    rig.greet_with(port(3), &extras(0, millis(3000)));
-    for _ in 0..30 {
-        rig.wait(millis(100));
-        rig.greet(port(3));
-        assert!(allowed(&rig) == 0 || rig.control.status(port(3)) == Some(Status::Listening));
-    }
-    assert_eq!(rig.control.status(port(3)), Some(Status::Fabric));
+    rig.greet_with(port(3), &[&extras(0, millis(3000))[..19], &nanos(500)].concat());
+    assert!(rig.sent_of(kind::LAG).last().unwrap().1[62..78] == [nanos(3000), nanos(500)].concat());
+    rig.wait(millis(400));
+    let hello = &rig.sent_of(kind::HELLO).last().unwrap().1;
+    let holds = Duration::from_nanos(u64::from_be_bytes(*hello.last_chunk().unwrap()));
+    assert!(allowed(&rig) == 3000 && (millis(100)..=millis(200)).contains(&holds), "{holds:?}");
+    rig.wait(millis(300));
+    assert_eq!(allowed(&rig), 0);
 }

@@ -173,7 +173,7 @@ fn a_port_that_had_another_beside_it_outwaits_the_lag() {
 fn a_port_with_company_opens_once_the_lag_has_ended() {
     let mut rig = Rig::new();
     probe_beside(&mut rig, 1, false);
-    rig.relay(port(3), kind::LAG, 2, &[words(&[millis(3000).as_nanos() as u64]), vec![1]].concat());
+    rig.relay(port(3), kind::LAG, 2, &words(&[3_000_000_000, 2_000_000_000]));
     bounce(&mut rig, 1);
     for (pause, status) in [(1900, Status::Listening), (400, Status::Edge)] {
         rig.wait(millis(pause));

@@ -69,7 +69,7 @@ impl<D: Datapath> Control<D> {
             let (is_new, gets_reports) = (link.neighbor.is_none(), link.marks.are_read);
             // No longer, or neighbours would keep each other's timers long for ever.
             if let Some(extras) = extras.filter(|_| !gets_reports) {
-                self.lag.catch_up(&mut self.cx, &mut self.links, extras.lag);
+                self.lag.catch_up(&mut self.cx, &mut self.links, extras.lag, extras.lag_holds);
             }
             if is_new {
                 restart::on_hello(&mut self.cx, &mut self.links, &mut self.seen, &hello);
@@ -161,8 +161,7 @@ impl<D: Datapath> Control<D> {
             }
             News::Number(number) => tenants.on_number(cx, links, id.origin, number),
             News::Veto => self.veto.hear(cx.now),
-            News::Lag { lag, is_frequent: true } => self.lag.allow(cx, lag),
-            News::Lag { lag, is_frequent: false } => self.lag.allow_longer(cx, lag),
+            News::Lag { lag, holds } => self.lag.allow(cx, lag, holds),
             News::Fail { neighbor, nonce } if neighbor == cx.id => {
                 for port in links.ports(|_, link| link.neighbor.is_some() && link.nonce() == nonce)
                 {

@@ -253,6 +253,7 @@ impl Links {
                 reads_marks: link.marks.are_known,
                 is_shared: link.segment.has_proof(),
                 lag: cx.lag,
+                lag_holds: Some(cx.lag_ends - cx.now),
                 has_lost: link.has_lost,
                 bounces: link.bounces(),
                 has_probes: self.probes.go_round(cx),

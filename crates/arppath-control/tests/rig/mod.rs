@@ -43,9 +43,9 @@ pub(crate) fn flood(src: u8) -> Vec<u8> {
     data(MacAddr::BROADCAST, mac(src), &[0x88, 0xb6].repeat(24))
 }
 
-/// The end of a Hello: a port's number, flags, a lag and no source.
+/// The end of a Hello: a port's number, flags, a lag, no source, and that the lag holds for 2 s.
 pub(crate) fn extras(flags: u8, lag: Duration) -> Vec<u8> {
-    [&[0, 1, flags][..], &words(&[lag.as_nanos() as u64, 0])].concat()
+    [&[0, 1, flags][..], &words(&[lag.as_nanos() as u64, 0, 2_000_000_000])].concat()
 }
 
 pub(crate) fn bounce(rig: &mut Rig, number: u8) {
