@@ -113,7 +113,11 @@ impl Carry {
         }
         let mut onward = ports_for(cx, links, &held.frame);
         match cx.pipeline(ingress).rules(&mut held.frame) {
-            Ruling::Normal | Ruling::Flood => deliver(cx, links, &held),
+            Ruling::Normal | Ruling::Flood => {
+                // A switch that took the frame for a host's would carry it again, and so on.
+                links.greet_deaf_ports(cx);
+                deliver(cx, links, &held)
+            }
             Ruling::Steer(egress) if onward.contains(&egress) => onward = vec![egress],
             Ruling::Steer(egress) => return Some((held, Verdict::Forward(egress))),
             Ruling::Stop(verdict) => return Some((held, verdict)),

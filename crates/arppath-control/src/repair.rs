@@ -229,7 +229,7 @@ impl Repair {
         if verb == Verb::Withdraw {
             links.alert_deaf_ports(cx);
         } else if matches!(verb, Verb::Find | Verb::Request) {
-            links.greet_deaf_ports();
+            links.note_question();
         }
         for &key in keys {
             if verb == Verb::Withdraw && !self.order.supersedes(key, id, now) {
@@ -324,7 +324,7 @@ impl Repair {
             _ => {}
         }
         if matches!(verb, Verb::Find | Verb::Request) {
-            links.greet_deaf_ports();
+            links.note_question();
         } else if matches!(verb, Verb::Announce | Verb::Withdraw) {
             links.alert_deaf_ports(cx);
             for key in keys {

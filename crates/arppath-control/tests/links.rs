@@ -5,7 +5,7 @@ mod rig;
 use std::time::Duration;
 
 use arppath_common::control::{ALL_SWITCHES, KIND_AT, kind};
-use arppath_common::{DropReason, Key, PortId, Punt, Table, Verdict};
+use arppath_common::{DropReason, Key, PortId, Table, Verdict};
 use arppath_control::Status;
 
 use crate::rig::*;
@@ -84,17 +84,14 @@ fn a_switch_on_an_edge_port_makes_every_deaf_port_greet() {
 }
 
 #[test]
-fn a_late_agent_greets_a_deaf_port_before_it_delivers_a_carried_frame() {
+fn a_deaf_port_is_greeted_before_each_carried_frame() {
     let mut rig = Rig::new();
-    let (address, piece) = (words(&[mac(9).bits()]), [vec![0, 1], flood(8)].concat());
-    for (stamp, kind, rest) in [(1, kind::FIND, address), (2, kind::CARRY, piece)] {
-        let body = [words(&[99, stamp]), vec![0, 9], rest].concat();
-        let frame = rig.control_frame(port(3), kind, &body);
-        rig.control.receive(port(3), Punt::Control, frame, rig.now);
+    for stamp in 1..=2 {
+        rig.sent.clear();
+        rig.relay(port(3), kind::CARRY, stamp, &[vec![0, 1], flood(8)].concat());
+        let sent: Vec<_> = rig.sent.iter().filter(|sent| sent.0 == port(1)).collect();
+        assert_eq!((sent[0].1[KIND_AT], &sent[1].1), (kind::HELLO, &flood(8)));
     }
-    rig.tick();
-    let sent: Vec<_> = rig.sent.iter().filter(|sent| sent.0 == port(1)).collect();
-    assert_eq!((sent[0].1[KIND_AT], &sent.last().unwrap().1), (kind::HELLO, &flood(8)));
 }
 
 #[test]

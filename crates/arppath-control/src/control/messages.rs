@@ -126,7 +126,6 @@ impl<D: Datapath> Control<D> {
             }
             News::Carry { .. } => {
                 note_for_next_agent(cx.switch(), id);
-                links.send_greetings(cx);
                 if let Some((held, verdict)) = self.carry.on_piece(cx, links, port, relayed) {
                     self.execute(held, verdict);
                 }

@@ -142,7 +142,7 @@ impl<D: Datapath> Control<D> {
         self.pace.spend(now, || {
             if repair.send_list(cx, links) { 1 } else { carry.send_next(cx, links) }
         });
-        links.send_greetings(cx);
+        links.end_turn(cx);
         cx.switch().note_change();
         self.cx.due = Some(self.deadline());
     }

@@ -145,20 +145,24 @@ impl Links {
         deaf.for_each(|(_, link)| link.alert(cx.now));
     }
 
-    /// A question with no answer is followed by frames for every edge port. If one of those leads to a
-    /// switch after all, a Hello must close the other end first.
-    pub(crate) fn greet_deaf_ports(&mut self) {
+    /// A question with no answer is followed by frames for every edge port, so the deaf ones are
+    /// greeted. That waits for the end of the turn, since the answer is more urgent.
+    pub(crate) fn note_question(&mut self) {
         self.wants_greetings = true;
     }
 
-    /// Does so before the next Carry, or at the end of the turn, since the answer is more urgent.
-    pub(crate) fn send_greetings(&mut self, cx: &mut Context<impl Datapath>) {
+    pub(crate) fn end_turn(&mut self, cx: &mut Context<impl Datapath>) {
         if mem::take(&mut self.wants_greetings) && cx.now >= self.next_greeting {
-            self.next_greeting = cx.now + cx.config.hello_interval / 3;
-            let is_deaf =
-                |port, link: &Link| link.may_hide_switch() && cx.switch().port(port).hosts() == 0;
-            self.ports(is_deaf).into_iter().for_each(|port| self.greet(cx, port));
+            self.greet_deaf_ports(cx);
         }
+    }
+
+    /// If one of them leads to a switch after all, a Hello closes the other end.
+    pub(crate) fn greet_deaf_ports(&mut self, cx: &mut Context<impl Datapath>) {
+        self.next_greeting = cx.now + cx.config.hello_interval / 3;
+        let is_deaf =
+            |port, link: &Link| link.may_hide_switch() && cx.switch().port(port).hosts() == 0;
+        self.ports(is_deaf).into_iter().for_each(|port| self.greet(cx, port));
     }
 
     /// Keeps every port closed until then, but for those that are set to have hosts.
@@ -203,7 +207,7 @@ impl Links {
         if has_found_switch {
             // It may be on other edge ports too, with a cable that works only toward it.
             self.flood(cx, News::List(Verb::Find, Vec::new()));
-            self.greet_deaf_ports();
+            self.note_question();
         }
         if state.forwards() && state != status.port_state() {
             if let Some((neighbor, nonce)) = session {
