@@ -197,6 +197,8 @@ mod tests {
                 Relayed { id: id(stamp as u64), hops: 1, news },
             );
         }
+        // The other port has heard no host, and gets a greeting.
+        cx.actions.retain(|it| !matches!(it, Action::Send(OTHER_EDGE, it) if it.len() < 200));
         assert_eq!(cx.actions, [Action::Send(EDGE, whole)]);
     }
 }

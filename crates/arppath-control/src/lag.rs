@@ -35,15 +35,19 @@ impl Report {
 pub(crate) struct Lag {
     /// None covers another.
     reports: Vec<Report>,
+    /// What a link that has stopped answering may hold. Its late copies would enter here, so only
+    /// this switch allows for it.
+    overdue: Duration,
 }
 
 impl Lag {
     /// Takes the timers that an earlier agent has lengthened for new reports.
     pub(crate) fn new(cx: &mut Context<impl Datapath>) -> Self {
         let [lag, recent] = cx.switch().allowed_lags();
-        let mut this = Self { reports: vec![Report { lag: recent, until: cx.now }] };
+        let reports = vec![Report { lag: recent, until: cx.now }];
+        let mut this = Self { reports, overdue: Duration::ZERO };
         this.allow(cx, lag, Some(VALIDITY));
-        this.tick(cx);
+        this.set_timers(cx);
         this
     }
 
@@ -100,17 +104,22 @@ impl Lag {
         }
         self.reports.retain(|&it| !new.covers(it));
         self.reports.push(new);
-        self.tick(cx);
+        self.set_timers(cx);
     }
 
-    pub(crate) fn tick(&mut self, cx: &mut Context<impl Datapath>) {
+    pub(crate) fn tick(&mut self, cx: &mut Context<impl Datapath>, links: &Links) {
+        self.overdue = links.iter().map(|(_, link)| link.overdue()).max().unwrap_or_default();
+        self.set_timers(cx);
+    }
+
+    fn set_timers(&mut self, cx: &mut Context<impl Datapath>) {
         // Locks that were taken under a report must still run their time.
         let afterlife = 2 * cx.switch().lock_time();
         self.reports.retain(|it| cx.now < it.until + afterlife);
         let recent = self.reports.iter().map(|it| it.lag).max().unwrap_or_default();
         cx.lag = self.at(cx.now);
         cx.lag_ends = self.reports.iter().map(|it| it.until).max().unwrap_or_default();
-        cx.switch().allow_for_lag(cx.lag, recent);
+        cx.switch().allow_for_lag(cx.lag.max(self.overdue), recent);
     }
 
     /// The longest delay whose report holds at that time.

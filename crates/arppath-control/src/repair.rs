@@ -206,7 +206,9 @@ impl Repair {
                 self.answer(Verb::Announce, key);
                 return false;
             }
-            if cx.break_route(key, |entry| may_be_newer(cx, entry)) {
+            // An earlier one of the same batch may have broken it.
+            let is_newer = |entry| may_be_newer(cx, entry);
+            if cx.break_route(key, is_newer) || is_newer(cx.table().get(key)) {
                 self.request(cx, vec![key]);
                 return false;
             }
@@ -280,6 +282,7 @@ impl Repair {
             // The addresses of one Offer may win on different ports, so each is remembered apart.
             let ticket = MessageId { origin: SwitchId(id.origin.0 ^ key.bits()), ..id };
             !is_stale
+                && !may_be_newer(cx, cx.table().get(key))
                 && !seen.has_seen(ticket)
                 && cx.update(key, |entry| offer(entry, port)).is_ok()
                 && seen.is_new(ticket, cx.now)
@@ -442,6 +445,21 @@ mod tests {
             assert_eq!(onward.is_empty(), !news.is_empty());
             assert_eq!(repair.flush(&mut cx, &mut links), news);
         }
+    }
+
+    #[test]
+    fn nor_does_the_next_announce_or_offer_that_waited() {
+        let ((mut cx, mut links), mut repair) = (switch(), Repair::default());
+        let mut seen = Seen::new(cx.switch(), cx.now);
+        cx.due = Some(cx.now);
+        wait(&mut cx, ms(100));
+        place(&cx, 1, FABRIC);
+        wait(&mut cx, ms(200));
+        for stamp in [1, 2] {
+            repair.on_announce(&mut cx, &mut links, FABRIC, id(stamp), vec![key(1)]);
+        }
+        repair.on_offer(&cx, &mut seen, FABRIC, id(3), vec![key(1)]);
+        assert!(cx.table().get(key(1)).is_broken());
     }
 
     #[test]

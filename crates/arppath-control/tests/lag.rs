@@ -234,3 +234,17 @@ fn an_adopted_lag_ends_when_the_neighbours_does() {
     rig.wait(millis(300));
     assert_eq!(allowed(&rig), 0);
 }
+
+#[test]
+fn a_switch_allows_for_a_queue_while_a_link_does_not_answer() {
+    let mut rig = Rig::new();
+    rig.wait(millis(100));
+    [3, 4].into_iter().for_each(|number| rig.greet(port(number)));
+    rig.reflects = false;
+    for (pause, lag) in [(140, 0), (20, 50), (50, 100), (100, 0)] {
+        rig.wait(millis(pause));
+        let [allowed, _] = rig.control.datapath().switch().allowed_lags();
+        assert!(allowed.abs_diff(millis(lag)) < millis(2), "{allowed:?} is not {lag} ms");
+    }
+    assert_eq!(rig.sent_of(kind::LAG).count(), 0);
+}

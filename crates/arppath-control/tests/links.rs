@@ -90,7 +90,8 @@ fn a_deaf_port_is_greeted_before_each_carried_frame() {
         rig.sent.clear();
         rig.relay(port(3), kind::CARRY, stamp, &[vec![0, 1], flood(8)].concat());
         let sent: Vec<_> = rig.sent.iter().filter(|sent| sent.0 == port(1)).collect();
-        assert_eq!((sent[0].1[KIND_AT], &sent[1].1), (kind::HELLO, &flood(8)));
+        assert_eq!([sent[0].1[KIND_AT], sent[1].1[KIND_AT]], [kind::HELLO, kind::ECHO]);
+        assert_eq!(sent[2].1, flood(8));
     }
 }
 

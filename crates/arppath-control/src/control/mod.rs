@@ -128,7 +128,7 @@ impl<D: Datapath> Control<D> {
         self.stowaway.tick(&mut self.cx, &mut self.links);
         self.follow_links();
         self.veto.tick(&mut self.cx, &mut self.links);
-        self.lag.tick(&mut self.cx);
+        self.lag.tick(&mut self.cx, &self.links);
         self.tick_frames();
 
         let Self { cx, links, repair, carry, .. } = self;

@@ -24,6 +24,11 @@ impl Pulse {
         (self.unanswered, self.next_echo) = (0, now + interval * 3 / 2);
     }
 
+    /// For how long the Echoes since then will have been away, when the next is due.
+    pub(super) fn overdue(&self, interval: Duration) -> Duration {
+        interval / 2 * self.unanswered
+    }
+
     /// An Echo is due. Says whether the neighbour, last heard at `heard_at`, gets one more.
     ///
     /// This counts frames that were sent and not answered, never time alone. An agent that was

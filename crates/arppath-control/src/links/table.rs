@@ -157,12 +157,18 @@ impl Links {
         }
     }
 
-    /// If one of them leads to a switch after all, a Hello closes the other end.
+    /// If one of them leads to a switch after all, a Hello closes the other end. An Echo closes
+    /// this one, even while that switch's agent is away.
     pub(crate) fn greet_deaf_ports(&mut self, cx: &mut Context<impl Datapath>) {
         self.next_greeting = cx.now + cx.config.hello_interval / 3;
         let is_deaf =
             |port, link: &Link| link.may_hide_switch() && cx.switch().port(port).hosts() == 0;
-        self.ports(is_deaf).into_iter().for_each(|port| self.greet(cx, port));
+        for port in self.ports(is_deaf) {
+            self.greet(cx, port);
+            if self.get(port).is_some_and(|link| !link.segment.is_shared()) {
+                self.echo(cx, port, Purpose::Ping);
+            }
+        }
     }
 
     /// Keeps every port closed until then, but for those that are set to have hosts.

@@ -19,6 +19,11 @@ impl Link {
             .then_some(echo.min(self.next_round))
     }
 
+    /// The neighbour has gone, or its answers are in a queue that is at least this deep.
+    pub(crate) fn overdue(&self) -> Duration {
+        self.neighbor.as_ref().map_or(Duration::ZERO, |_| self.pulse.overdue(self.interval))
+    }
+
     pub(crate) fn tick(&mut self, data_at: Instant, now: Instant) {
         if let Some(neighbor) = self.neighbor.as_ref().filter(|_| now >= self.pulse.next_echo) {
             if self.pulse.tries_again([neighbor.heard_at, data_at], self.interval, now) {
