@@ -58,11 +58,7 @@ impl Lag {
         links: &mut Links,
         port: PortId,
     ) {
-        let Some(link) = links.get(port).filter(|link| link.neighbor.is_some()) else { return };
-        let lag = link
-            .gauge
-            .lag(cx.switch().port(port).heard_at(), cx.config.hello_interval)
-            .min(LONGEST);
+        let lag = links.delay(cx, port).min(LONGEST);
         if lag >= NOTABLE && lag > self.at(cx.now + VALIDITY / 2) {
             // A queue that has grown will likely grow more.
             let (lag, holds) = (lag * 5 / 4, Some(VALIDITY));

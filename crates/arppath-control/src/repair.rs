@@ -195,6 +195,7 @@ impl Repair {
         mut keys: Vec<Key>,
     ) -> Vec<Key> {
         let route = Route::via(port, Cause::Announce, cx.now);
+        let delay = links.delay(cx, port);
         links.alert_deaf_ports(cx);
         keys.retain(|&key| {
             if !self.order.supersedes(key, id, cx.now) {
@@ -206,9 +207,12 @@ impl Repair {
                 self.answer(Verb::Announce, key);
                 return false;
             }
+            let queued =
+                |entry: Entry| if entry.port() == Some(port) { Duration::ZERO } else { delay };
             // An earlier one of the same batch may have broken it.
-            let is_newer = |entry| may_be_newer(cx, entry);
-            if cx.break_route(key, is_newer) || is_newer(cx.table().get(key)) {
+            if cx.break_route(key, |entry| may_be_newer(cx, entry, queued(entry)))
+                || may_be_newer(cx, cx.table().get(key), Duration::ZERO)
+            {
                 self.request(cx, vec![key]);
                 return false;
             }
@@ -282,7 +286,7 @@ impl Repair {
             // The addresses of one Offer may win on different ports, so each is remembered apart.
             let ticket = MessageId { origin: SwitchId(id.origin.0 ^ key.bits()), ..id };
             !is_stale
-                && !may_be_newer(cx, cx.table().get(key))
+                && !may_be_newer(cx, cx.table().get(key), Duration::ZERO)
                 && !seen.has_seen(ticket)
                 && cx.update(key, |entry| offer(entry, port)).is_ok()
                 && seen.is_new(ticket, cx.now)
@@ -338,14 +342,13 @@ impl Repair {
     }
 }
 
-/// Whether the data plane set a route while a message waited for this agent for about a guard. The
-/// sender may since have learned its own route from this switch.
-fn may_be_newer(cx: &Context<impl Datapath>, entry: Entry) -> bool {
-    let overslept = cx.overslept();
-    overslept >= cx.switch().lock_time() / 16
-        && entry.age() <= overslept
+/// Whether the data plane set a route while a message waited for about a guard, in a queue and for
+/// this agent. The sender may since have learned its own route from this switch.
+fn may_be_newer(cx: &Context<impl Datapath>, entry: Entry, queued: Duration) -> bool {
+    let waited = queued + cx.overslept();
+    waited >= cx.switch().lock_time() / 16
+        && entry.age() <= waited
         && entry.route.cause() != Cause::Announce
-        && !entry.route.is_local()
 }
 
 fn has_failed(entry: Entry) -> bool {

@@ -5,7 +5,7 @@ mod rig;
 use std::time::Duration;
 
 use arppath_common::control::{KIND_AT, kind};
-use arppath_common::{Datapath, DropReason, Timers, Verdict};
+use arppath_common::{Datapath, DropReason, Key, Table, Timers, Verdict};
 use arppath_control::Status;
 
 use crate::rig::*;
@@ -233,6 +233,22 @@ fn an_adopted_lag_ends_when_the_neighbours_does() {
     assert!(allowed(&rig) == 3000 && (millis(100)..=millis(200)).contains(&holds), "{holds:?}");
     rig.wait(millis(300));
     assert_eq!(allowed(&rig), 0);
+}
+
+#[test]
+fn an_announce_from_a_deep_queue_does_not_overrule_a_flood_that_passed_meanwhile() {
+    for (delay, on, expected) in [(0, 4, Some(port(3))), (100, 4, None), (100, 1, None)] {
+        let mut rig = old_rig();
+        let (nonce, sent_at) = (rig.nonce(port(3)), rig.now.nanos() - delay * 1_000_000);
+        let body = [&words(&[nonce, 0, rig.now.nanos(), sent_at, 2])[..], &[0, 0]].concat();
+        let hello = rig.control_frame(port(3), kind::HELLO, &body);
+        rig.arrive(port(3), hello);
+        rig.arrive(port(on), flood(9));
+        rig.wait(millis(20));
+        rig.relay(port(3), kind::ANNOUNCE, 1, &words(&[mac(9).bits()]));
+        let entry = Table::new(rig.control.datapath(), rig.now).get(Key::from_bits(mac(9).bits()));
+        assert_eq!(entry.port(), expected);
+    }
 }
 
 #[test]

@@ -90,8 +90,10 @@ fn a_deaf_port_is_greeted_before_each_carried_frame() {
         rig.sent.clear();
         rig.relay(port(3), kind::CARRY, stamp, &[vec![0, 1], flood(8)].concat());
         let sent: Vec<_> = rig.sent.iter().filter(|sent| sent.0 == port(1)).collect();
-        assert_eq!([sent[0].1[KIND_AT], sent[1].1[KIND_AT]], [kind::HELLO, kind::ECHO]);
-        assert_eq!(sent[2].1, flood(8));
+        let (carried, before) = sent.split_last().unwrap();
+        let kinds: Vec<_> = before.iter().map(|sent| sent.1[KIND_AT]).collect();
+        assert_eq!((kinds, &carried.1), (vec![kind::HELLO, kind::ECHO, kind::PROBE], &flood(8)));
+        rig.wait(millis(5));
     }
 }
 
@@ -428,6 +430,17 @@ fn a_port_that_is_not_heard_stays_closed_through_short_cuts() {
     for (pause, status) in [(3500, Status::Listening), (500, Status::Edge)] {
         rig.wait(millis(pause));
         assert_eq!(rig.control.status(port(2)), Some(status));
+    }
+}
+
+#[test]
+fn a_switch_that_was_there_gets_its_time_after_two_cuts() {
+    let mut rig = Rig::new();
+    rig.reflects = false;
+    (0..2).for_each(|_| bounce(&mut rig, 3));
+    for (pause, status) in [(250, Status::Listening), (200, Status::Edge)] {
+        rig.wait(millis(pause));
+        assert_eq!(rig.control.status(port(3)), Some(status));
     }
 }
 

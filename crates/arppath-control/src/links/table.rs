@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::mem;
+use std::time::Duration;
 
 use arppath_common::{Datapath, Instant, PortId, PortState, Rate};
 
@@ -138,6 +139,13 @@ impl Links {
         self.links.values_mut().for_each(|link| link.set_interval(cx.config.hello_interval, now));
     }
 
+    /// How long frames take to a port's neighbour and back.
+    pub(crate) fn delay(&self, cx: &Context<impl Datapath>, port: PortId) -> Duration {
+        let link = self.get(port).filter(|link| link.neighbor.is_some());
+        let data_at = cx.switch().port(port).heard_at();
+        link.map_or(Duration::ZERO, |link| link.gauge.lag(data_at, cx.config.hello_interval))
+    }
+
     /// A host has moved, or seems to have. A port that has heard no host may be the deaf end of a
     /// one-way cable, and only its Hellos can close the other end.
     pub(crate) fn alert_deaf_ports(&mut self, cx: &Context<impl Datapath>) {
@@ -157,17 +165,15 @@ impl Links {
         }
     }
 
-    /// If one of them leads to a switch after all, a Hello closes the other end. An Echo closes
+    /// If one of them leads to a switch after all, a Hello closes the other end. A challenge closes
     /// this one, even while that switch's agent is away.
     pub(crate) fn greet_deaf_ports(&mut self, cx: &mut Context<impl Datapath>) {
-        self.next_greeting = cx.now + cx.config.hello_interval / 3;
+        let now = cx.now;
+        self.next_greeting = now + cx.config.hello_interval / 3;
         let is_deaf =
             |port, link: &Link| link.may_hide_switch() && cx.switch().port(port).hosts() == 0;
         for port in self.ports(is_deaf) {
-            self.greet(cx, port);
-            if self.get(port).is_some_and(|link| !link.segment.is_shared()) {
-                self.echo(cx, port, Purpose::Ping);
-            }
+            self.with(cx, port, |link| link.due.hello |= link.challenge(now));
         }
     }
 

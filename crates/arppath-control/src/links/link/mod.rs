@@ -155,8 +155,8 @@ impl Link {
             return;
         }
         if !up {
-            // A deaf port on the other end may never learn of a short cut, and so greet no sooner.
-            if !(self.status == Status::Listening && self.sighted) {
+            // The other end may never learn of a short cut, and so greet no sooner.
+            if self.status != Status::Listening {
                 self.listen_until = now;
             }
             self.segment = Segment::default();
@@ -166,7 +166,7 @@ impl Link {
         } else {
             // The cable may lead somewhere new, but a switch that was there gets time to answer.
             let patience = if self.expects_switch { self.interval * TRIES } else { Duration::ZERO };
-            (self.expects_switch, self.sighted) = (false, now < self.listen_until);
+            (self.expects_switch, self.sighted) = (false, self.sighted && now < self.listen_until);
             self.listen(now, patience);
         }
     }
