@@ -31,6 +31,7 @@ impl<D: Datapath> Control<D> {
                     link.on_echo_reply(&envelope, echo, trial, now)
                 })?;
                 self.lag.watch(&mut self.cx, &mut self.links, port);
+                self.lag.tick(&mut self.cx, &self.links);
                 Ok(())
             }
             Message::Relayed(relayed) => {

@@ -189,7 +189,6 @@ impl Rig {
                 {
                     frame[KIND_AT] = kind::ECHO_REPLY;
                     self.control.receive(port, arppath_common::Punt::Hello, frame, self.now);
-                    self.control.tick(self.now);
                 }
                 Action::Send(port, frame) => self.sent.push((port, frame)),
                 Action::Drop(.., reason) => self.drops.push(reason),
