@@ -53,11 +53,7 @@ impl World<'_> {
             return;
         }
         let (suspect, circles) = (if is_flood { src } else { dst }, count > MAX_CROSSINGS);
-        // A flood for a silent host has no mark on its way through an ordinary switch.
-        if self.may_circle(suspect)
-            || self.may_circle(src)
-            || (!circles && self.is_overheard(serial, lane))
-        {
+        if self.may_circle(suspect) || (!circles && self.is_overheard(serial, lane)) {
             self.report.excused = 1;
         } else if !is_flood {
             let detail = format!("frame {serial} to {dst} keeps leaving {}", self.lane_name(lane));

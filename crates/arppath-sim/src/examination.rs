@@ -67,21 +67,15 @@ impl World<'_> {
         // that go unanswered to show that the host has left its old switch.
         let moved: Vec<_> =
             self.talkers.iter().copied().filter(|&host| self.hosts[host].moves > 0).collect();
+        moved.iter().for_each(|&host| self.speak_up(host));
+        // Only a frame carries the news over an ordinary switch that joins two parts of the fabric.
+        if self.is_joined_by_ordinary() {
+            moved.iter().for_each(|&host| _ = self.act(host, Deed::Broadcast { content: 1 }));
+        }
         // Nor can a switch find a host on a hub that does not speak.
         let hidden: Vec<_> =
             self.talkers.iter().copied().filter(|&host| self.is_on_hub(host)).collect();
-        let rounds = if moved.is_empty() && hidden.is_empty() { 1 } else { 8 };
-        // Only a flood carries the news over an ordinary switch that joins two parts of the fabric.
-        // It comes last, since that join is closed for a trial when a hub has just been found.
-        let is_joined = self.is_joined_by_ordinary();
-        let news_round = if is_joined { rounds } else { 1 };
-        for round in 1..=rounds {
-            for &host in moved.iter().filter(|_| round == news_round) {
-                self.speak_up(host);
-                if is_joined {
-                    self.act(host, Deed::Broadcast { content: 1 });
-                }
-            }
+        for _ in 0..if moved.is_empty() && hidden.is_empty() { 1 } else { 8 } {
             hidden.iter().for_each(|&host| _ = self.act(host, Deed::Broadcast { content: 0 }));
             for (sender, target) in self
                 .talkers
