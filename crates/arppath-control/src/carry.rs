@@ -188,6 +188,8 @@ mod tests {
         assert_eq!(carry.send_next(&mut cx, &mut links), 2);
 
         place(&cx, 2, EDGE);
+        // A port with no host would be greeted.
+        place(&cx, 3, OTHER_EDGE);
         for (stamp, news) in news(&mut cx).into_iter().enumerate().rev() {
             assert!(cx.actions.is_empty());
             carry.on_piece(
@@ -197,8 +199,6 @@ mod tests {
                 Relayed { id: id(stamp as u64), hops: 1, news },
             );
         }
-        // The other port has heard no host, and gets a greeting.
-        cx.actions.retain(|it| !matches!(it, Action::Send(OTHER_EDGE, it) if it.len() < 200));
         assert_eq!(cx.actions, [Action::Send(EDGE, whole)]);
     }
 }

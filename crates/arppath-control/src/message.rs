@@ -275,7 +275,7 @@ impl Message {
             kind::PROBE => |body| {
                 Ok(News::Probe {
                     port: body.port()?,
-                    is_closed: body.flag(),
+                    is_closed: body.u8().is_ok_and(|flags| flags & 1 != 0),
                     lag: body.duration().unwrap_or_default(),
                 })
             },

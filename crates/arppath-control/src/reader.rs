@@ -20,11 +20,6 @@ impl<'a> Reader<'a> {
         self.array().map(u8::from_be_bytes)
     }
 
-    /// The lowest bit of a last byte, which an older switch leaves out.
-    pub(crate) fn flag(&mut self) -> bool {
-        self.u8().is_ok_and(|flags| flags & 1 != 0)
-    }
-
     pub(crate) fn u16(&mut self) -> Result<u16, DropReason> {
         self.array().map(u16::from_be_bytes)
     }

@@ -12,6 +12,15 @@ use crate::rig::*;
 
 const BODY_AT: usize = 44;
 
+/// Waits for each of the milliseconds in turn, and checks the port's status after each.
+#[track_caller]
+fn expect_statuses(rig: &mut Rig, number: u8, steps: &[(u64, Status)]) {
+    for &(pause, status) in steps {
+        rig.wait(millis(pause));
+        assert_eq!(rig.control.status(port(number)), Some(status));
+    }
+}
+
 #[test]
 fn a_switch_that_restarted_outwaits_the_old_sessions_and_the_queues() {
     for (flags, lag, age, closes) in [
@@ -175,10 +184,7 @@ fn a_port_with_company_opens_once_the_lag_has_ended() {
     probe_beside(&mut rig, 1, false);
     rig.relay(port(3), kind::LAG, 2, &words(&[3_000_000_000, 2_000_000_000]));
     bounce(&mut rig, 1);
-    for (pause, status) in [(1900, Status::Listening), (400, Status::Edge)] {
-        rig.wait(millis(pause));
-        assert_eq!(rig.control.status(port(1)), Some(status));
-    }
+    expect_statuses(&mut rig, 1, &[(1900, Status::Listening), (400, Status::Edge)]);
 }
 
 #[test]
@@ -427,10 +433,7 @@ fn a_port_that_is_not_heard_stays_closed_through_short_cuts() {
     // With no Hello of ours at hand, it acknowledges none.
     rig.greet_with(port(2), &extras(0, Duration::ZERO));
     (0..2).for_each(|_| bounce(&mut rig, 2));
-    for (pause, status) in [(3500, Status::Listening), (500, Status::Edge)] {
-        rig.wait(millis(pause));
-        assert_eq!(rig.control.status(port(2)), Some(status));
-    }
+    expect_statuses(&mut rig, 2, &[(3500, Status::Listening), (500, Status::Edge)]);
 }
 
 #[test]
@@ -438,10 +441,7 @@ fn a_switch_that_was_there_gets_its_time_after_two_cuts() {
     let mut rig = Rig::new();
     rig.reflects = false;
     (0..2).for_each(|_| bounce(&mut rig, 3));
-    for (pause, status) in [(250, Status::Listening), (200, Status::Edge)] {
-        rig.wait(millis(pause));
-        assert_eq!(rig.control.status(port(3)), Some(status));
-    }
+    expect_statuses(&mut rig, 3, &[(250, Status::Listening), (200, Status::Edge)]);
 }
 
 #[test]
@@ -452,10 +452,7 @@ fn a_port_whose_echo_was_answered_waits_as_long_for_a_hello() {
     let mut answer = rig.sent_of(kind::ECHO).find(is_echo).unwrap().1.clone();
     answer[KIND_AT] = kind::ECHO_REPLY;
     rig.arrive(port(2), answer);
-    for (pause, status) in [(3500, Status::Listening), (500, Status::Edge)] {
-        rig.wait(millis(pause));
-        assert_eq!(rig.control.status(port(2)), Some(status));
-    }
+    expect_statuses(&mut rig, 2, &[(3500, Status::Listening), (500, Status::Edge)]);
 }
 
 #[test]

@@ -23,7 +23,7 @@ pub(crate) const HOP_LIMIT: u16 = 1024;
 /// What other parts must follow up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Change {
-    /// Neither the routes through this port hold, nor that its frames are a host's.
+    /// The routes through this port no longer hold, and the frames that it brought may be a switch's.
     Stale(PortId),
     /// The link to a neighbour has failed. The frames that it brought are good.
     Failed(PortId),
@@ -165,7 +165,7 @@ impl Links {
         }
     }
 
-    /// If one of them leads to a switch after all, a Hello closes the other end. A challenge closes
+    /// If such a port leads to a switch after all, a Hello closes the other end. A challenge closes
     /// this one, even while that switch's agent is away.
     pub(crate) fn greet_deaf_ports(&mut self, cx: &mut Context<impl Datapath>) {
         let now = cx.now;
