@@ -181,6 +181,10 @@ impl Entry {
         self.flow_idle_ticks < ticks
     }
 
+    pub(crate) fn used_within(&self, ticks: Ticks) -> bool {
+        self.idle_ticks < ticks
+    }
+
     /// `route`, with what this entry has that should outlive a change of route.
     pub fn succeeded_by(&self, route: Route) -> Route {
         let confirmed =

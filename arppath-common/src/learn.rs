@@ -77,7 +77,8 @@ fn confirm(entry: Entry, port: PortId, last_hop: bool, configured: Timers) -> Ro
     let (surely, maybe) =
         (configured.lock - configured.guard, entry.timers.lock + entry.timers.guard);
     let is_held = entry.locked_within(surely) || entry.busy_within(surely);
-    let is_free = entry.quiet_ticks >= maybe && !entry.busy_within(maybe);
+    // The switch before this one may be busy with frames of which only one came here in time.
+    let is_free = entry.quiet_ticks >= maybe && !entry.used_within(maybe);
 
     if agrees && entry.is_locked() {
         entry.route.confirmed()

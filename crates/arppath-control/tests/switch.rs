@@ -106,6 +106,21 @@ fn a_reply_does_not_turn_round_a_host_that_was_just_answered_for() {
     }
 }
 
+/// A neighbour may be busy with that frame and an earlier one, and so still point here.
+#[test]
+fn a_reply_does_not_turn_round_a_route_that_one_frame_has_just_taken() {
+    let reply = data(mac(1), mac(9), &[&[8, 6, 0, 1, 8, 0, 6, 4, 0, 2][..], &[0; 38]].concat());
+    let mut rig = Rig::new();
+    rig.arrive(port(3), frame(MacAddr::BROADCAST, mac(9), 0));
+    rig.wait(millis(900));
+    assert_eq!(rig.arrive(port(1), frame(mac(9), mac(1), 0)), Verdict::Forward(port(3)));
+    for (pause, number) in [(800, 3), (400, 4)] {
+        rig.wait(millis(pause));
+        rig.arrive(port(4), reply.clone());
+        assert_eq!(route(&rig, mac(9)), Some(number));
+    }
+}
+
 /// The switches further on never see those frames, and so do not hold their routes.
 #[test]
 fn frames_from_a_refused_host_hold_no_route() {
