@@ -12,7 +12,8 @@ use crate::links::{Links, TRIES};
 use crate::message::Hello;
 use crate::seen::Seen;
 
-/// Takes a Hello that would begin a session. It acknowledges its port's nonce, and so is no recording.
+/// Takes a Hello that would begin the first session with its sender. Later ones tell of sessions that
+/// this switch has had itself. It acknowledges its port's nonce, and so is no recording.
 pub(crate) fn on_hello(
     cx: &mut Context<impl Datapath>,
     links: &mut Links,

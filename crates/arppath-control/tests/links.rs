@@ -5,7 +5,7 @@ mod rig;
 use std::time::Duration;
 
 use arppath_common::control::{ALL_SWITCHES, KIND_AT, kind};
-use arppath_common::{DropReason, Key, PortId, Table, Verdict};
+use arppath_common::{Datapath, DropReason, Key, PortId, Table, Verdict};
 use arppath_control::Status;
 
 use crate::rig::*;
@@ -33,7 +33,7 @@ fn a_switch_that_restarted_outwaits_the_old_sessions_and_the_queues() {
     ] {
         let mut rig = Rig::new();
         rig.wait(millis(100 + age));
-        bounce(&mut rig, 3);
+        recable(&mut rig, 3);
         rig.greet_with(port(3), &extras(flags, millis(lag)));
         assert_eq!(rig.arrive(port(1), flood(1)) != Verdict::Flood, closes, "{flags} {lag} {age}");
 
@@ -42,6 +42,16 @@ fn a_switch_that_restarted_outwaits_the_old_sessions_and_the_queues() {
         let statuses = [1, 3].map(|number| rig.control.status(port(number)).unwrap());
         assert_eq!(statuses, [Status::Edge, Status::Fabric]);
     }
+}
+
+#[test]
+fn a_young_switch_keeps_its_hosts_when_a_link_flaps() {
+    let mut rig = Rig::new();
+    rig.arrive(port(1), flood(1));
+    bounce(&mut rig, 3);
+    rig.greet_with(port(3), &extras(HAS_LOST, millis(250)));
+    assert_eq!(rig.control.status(port(3)), Some(Status::Fabric));
+    assert_eq!(rig.control.datapath().switch().port(port(1)).hosts(), 1);
 }
 
 #[test]
@@ -58,7 +68,7 @@ fn a_switch_that_restarted_passes_on_nothing_older_than_itself() {
     let mut rig = Rig::new();
     rig.wait(millis(100));
     rig.clock = 50;
-    bounce(&mut rig, 3);
+    recable(&mut rig, 3);
     rig.greet_with(port(3), &extras(HAS_LOST, Duration::ZERO));
     rig.wait(millis(300));
     [3, 4].into_iter().for_each(|number| rig.greet(port(number)));

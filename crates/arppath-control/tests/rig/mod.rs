@@ -53,6 +53,12 @@ pub(crate) fn bounce(rig: &mut Rig, number: u8) {
     rig.wait(Duration::ZERO);
 }
 
+/// Moves the far end of a cable to a port that this switch has not met.
+pub(crate) fn recable(rig: &mut Rig, number: u8) {
+    rig.far_ports[usize::from(number - 1)] += 1;
+    bounce(rig, number);
+}
+
 /// Ports 1 and 2 have hosts, and ports 3 and 4 neighbours.
 pub(crate) struct Rig {
     pub(crate) control: Control<Memory>,
@@ -64,6 +70,8 @@ pub(crate) struct Rig {
     /// The latest stamp that they have seen.
     pub(crate) clock: u64,
     counter: u64,
+    /// The port that each neighbour sends from.
+    far_ports: [u8; 4],
 }
 
 impl Rig {
@@ -107,6 +115,7 @@ impl Rig {
             reflects: true,
             clock: 0,
             counter: 0,
+            far_ports: [1; 4],
         };
         for number in 1..=4 {
             rig.control.datapath().switch().bind(port(number), number.into());
@@ -146,7 +155,7 @@ impl Rig {
             &control::ETHERTYPE.to_be_bytes()[..],
             &[control::VERSION, kind],
             &(body.len() as u16).to_be_bytes(),
-            &[0, 1],
+            &[0, self.far_ports[usize::from(on.get() - 1)]],
         ]
         .concat();
         data(

@@ -8,7 +8,7 @@ mod sharing;
 use std::time::Duration;
 
 use arppath_common::control::{ALL_SWITCHES, FIRST_SELF, NEAREST_SWITCH};
-use arppath_common::{Instant, MacAddr};
+use arppath_common::{Instant, MacAddr, PortId};
 
 use super::cable::Cable;
 use super::company::Company;
@@ -17,6 +17,7 @@ use super::marks::Marks;
 use super::neighbor::Neighbor;
 use super::pulse::{Pulse, TRIES};
 use super::segment::Segment;
+use crate::SwitchId;
 use crate::message::{Echo, Message, News, Purpose, Relayed};
 use crate::status::{Role, Status};
 
@@ -59,6 +60,8 @@ pub(crate) struct Link {
     pulse: Pulse,
     /// A session has ended on this port.
     pub(crate) has_lost: bool,
+    /// The other end of the last session that ended.
+    former_neighbor: Option<(SwitchId, PortId)>,
     /// Counts the Hello rounds since the port last heard what keeps it in its status.
     rounds: u32,
     mac: MacAddr,
@@ -104,6 +107,7 @@ impl Link {
             company: Company::default(),
             pulse: Pulse::default(),
             has_lost: false,
+            former_neighbor: None,
             rounds: 0,
             mac,
             role,
@@ -173,7 +177,8 @@ impl Link {
 
     /// The neighbour is gone, or has said so. A new nonce makes its old frames worthless.
     pub(crate) fn end_session(&mut self, status: Status) {
-        if self.neighbor.take().is_some() {
+        if let Some(neighbor) = self.neighbor.take() {
+            self.former_neighbor = Some((neighbor.id, neighbor.port));
             (self.nonce, self.gauge) = (self.random.u64(1..), Gauge::default());
             (self.has_lost, self.due.hello) = (true, status != Status::Down);
         }

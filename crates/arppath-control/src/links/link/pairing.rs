@@ -32,6 +32,11 @@ impl Link {
         self.marks.trials().into_iter().map(Purpose::Try).chain(bounce).collect()
     }
 
+    /// Whether a Hello would begin a session, and not with the neighbour that this port last had.
+    pub(crate) fn meets_stranger(&self, envelope: &Envelope) -> bool {
+        self.neighbor.is_none() && self.former_neighbor != Some((envelope.sender, envelope.port))
+    }
+
     /// Checks that a frame is from the neighbour, and newer than its last.
     pub(crate) fn accept(&mut self, envelope: &Envelope, is_carry: bool) -> Result<(), DropReason> {
         let neighbor = self.neighbor.as_mut().filter(|it| it.has_sent(envelope));
