@@ -142,12 +142,12 @@ impl Entry {
     /// Whether a flood or an Announce has passed within the lock time. If so, the switches
     /// between here and the host are locked too.
     pub fn is_locked(&self) -> bool {
-        self.locked_within(self.timers.lock)
+        self.locked_ticks < self.timers.lock
     }
 
     /// Whether a flow toward the address is running, and so keeps the path where it is.
     pub fn is_busy(&self) -> bool {
-        self.busy_within(self.timers.lock)
+        self.flow_idle_ticks < self.timers.lock
     }
 
     /// Whether the address flooded so recently that a sight of it elsewhere may be that flood.
@@ -173,12 +173,9 @@ impl Entry {
         self.ticks < self.timers.guard
     }
 
-    pub(crate) fn locked_within(&self, ticks: Ticks) -> bool {
-        self.locked_ticks < ticks
-    }
-
-    pub(crate) fn busy_within(&self, ticks: Ticks) -> bool {
-        self.flow_idle_ticks < ticks
+    /// Whether it was locked or busy so lately.
+    pub(crate) fn held_within(&self, ticks: Ticks) -> bool {
+        self.locked_ticks.min(self.flow_idle_ticks) < ticks
     }
 
     pub(crate) fn used_within(&self, ticks: Ticks) -> bool {

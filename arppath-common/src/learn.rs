@@ -18,14 +18,17 @@ impl Sighting {
                 && flood == 0
                 && has_just_spoken(route, port, now, datapath.switch().timers())
         };
+        let mut outcome = Ok(());
         let learned = Table::new(datapath, now).update_unless(source, stands, |entry| {
             if self.from_host {
                 host(entry, port, flood, limits)
             } else if flood != 0 {
                 // The proxy gives out only addresses that have a path, so it keeps those of floods.
-                race(entry, port, flood).map(|route| {
+                let won = race(entry, port, flood).map(|route| {
                     if datapath.switch().is_proxy() { route.confirmed() } else { route }
-                })
+                });
+                outcome = won.map(drop);
+                Ok(won.unwrap_or_else(|_| after_loss(entry)))
             } else {
                 Ok(confirm(entry, port, self.last_hop, datapath.switch().configured_timers()))
             }
@@ -34,15 +37,14 @@ impl Sighting {
         {
             datapath.notify_new_host(source);
         }
-        Ok(())
+        outcome
     }
 }
 
 /// An Offer races as a flood with no fingerprint, but respects a hold for a guard longer. A flood
 /// may have lost to that hold a moment ago, and its twin must still find the way open.
 pub fn offer(entry: Entry, port: PortId) -> Result<Route, Refusal> {
-    let lately = entry.timers.lock + entry.timers.guard;
-    let was_held = entry.locked_within(lately) || entry.busy_within(lately);
+    let was_held = entry.held_within(entry.timers.lock + entry.timers.guard);
     if entry.route.is_local() || entry.route.port().is_some_and(|it| it != port && was_held) {
         return Err(Refusal::LostRace);
     }
@@ -53,8 +55,9 @@ pub fn offer(entry: Entry, port: PortId) -> Result<Route, Refusal> {
 fn race(entry: Entry, port: PortId, fingerprint: u16) -> Result<Route, Refusal> {
     let seen = entry.seen & fingerprint != 0;
     let has_just_spoken = entry.route.is_local() && entry.ticks < entry.timers.lock;
+    let hold = entry.timers.lock + (entry.timers.guard & entry.route.twin_mask());
     let is_held = match entry.route.port() {
-        Some(holder) => holder != port && (entry.is_locked() || entry.is_busy() || has_just_spoken),
+        Some(holder) => holder != port && (entry.held_within(hold) || has_just_spoken),
         // What this switch passed on before the failure may yet point a neighbour here.
         None => entry.is_guarded(),
     };
@@ -68,6 +71,14 @@ fn race(entry: Entry, port: PortId, fingerprint: u16) -> Result<Route, Refusal> 
     }
 }
 
+/// A flood has lost to a hold, and its twin is coming by the route. If the hold ended first, the
+/// host's next flood could take the route, and the twin would lose too.
+fn after_loss(entry: Entry) -> Route {
+    let is_ending = !entry.held_within(entry.timers.lock - entry.timers.guard);
+    let is_onward = entry.route.port().is_some() && !entry.route.is_local();
+    if is_ending && is_onward { entry.route.awaiting_twin() } else { entry.route }
+}
+
 /// A reply arrived from another switch.
 fn confirm(entry: Entry, port: PortId, last_hop: bool, configured: Timers) -> Route {
     let agrees = entry.route.port() == Some(port);
@@ -76,7 +87,7 @@ fn confirm(entry: Entry, port: PortId, last_hop: bool, configured: Timers) -> Ro
     // a little less than the lock time, and respects its own for a little more.
     let (surely, maybe) =
         (configured.lock - configured.guard, entry.timers.lock + entry.timers.guard);
-    let is_held = entry.locked_within(surely) || entry.busy_within(surely);
+    let is_held = entry.held_within(surely);
     // The switch before this one may be busy with frames of which only one came here in time.
     let is_free = entry.quiet_ticks >= maybe && !entry.used_within(maybe);
 

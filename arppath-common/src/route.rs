@@ -32,6 +32,8 @@ impl Route {
     const UNCLAIMED: u64 = 1 << 12;
     /// No switch answered for the address, so frames for it are flooded. Only a broken route has this.
     pub(crate) const SILENT: u64 = 1 << 13;
+    /// A flood lost to this route as its hold was ending, and a twin of it is yet to come by the route.
+    const AWAITS_TWIN: u64 = 1 << 14;
     /// Set in every route, since a slot with a zero word has none.
     const PRESENT: u64 = 1 << 15;
     /// The fingerprints of recent floods from the address.
@@ -119,6 +121,15 @@ impl Route {
     #[must_use]
     pub const fn confirmed(self) -> Self {
         Self(self.0 | Self::CONFIRMED)
+    }
+
+    /// All ones if the route awaits a twin, and otherwise zero.
+    pub(crate) fn twin_mask(self) -> u32 {
+        self.mask(Self::AWAITS_TWIN)
+    }
+
+    pub(crate) const fn awaiting_twin(self) -> Self {
+        Self(self.0 | Self::AWAITS_TWIN)
     }
 
     pub(crate) const fn seen(self) -> u16 {
