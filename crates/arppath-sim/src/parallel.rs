@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc;
 use std::{iter, thread};
@@ -18,14 +19,15 @@ pub(crate) fn in_order<T: Send>(
             let turns = iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
             let mut turns = turns.take_while(move |&turn| turn < count);
             // Sending fails once `take` has had enough.
-            scope.spawn(move || turns.try_for_each(|turn| sender.send((turn, job(turn))).ok()));
+            let attempt = move |turn| panic::catch_unwind(AssertUnwindSafe(|| job(turn)));
+            scope.spawn(move || turns.try_for_each(|turn| sender.send((turn, attempt(turn))).ok()));
         }
         let (mut due, mut early) = (0, BTreeMap::new());
         for (turn, result) in results {
             early.insert(turn, result);
             while let Some(result) = early.remove(&due) {
                 due += 1;
-                if take(result).is_break() {
+                if take(result.unwrap_or_else(|it| panic::resume_unwind(it))).is_break() {
                     return;
                 }
             }
@@ -36,6 +38,12 @@ pub(crate) fn in_order<T: Send>(
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    #[should_panic(expected = "the third job")]
+    fn a_job_that_panics_ends_the_others() {
+        in_order(u64::MAX, |turn| assert_ne!(turn, 2, "the third job"), ControlFlow::Continue);
+    }
 
     #[test]
     fn results_come_in_order_until_there_are_enough() {
