@@ -104,7 +104,8 @@ impl Lag {
     }
 
     pub(crate) fn tick(&mut self, cx: &mut Context<impl Datapath>, links: &Links) {
-        self.overdue = links.iter().map(|(_, link)| link.overdue()).max().unwrap_or_default();
+        let overdue = links.iter().map(|(_, link)| link.overdue()).max();
+        self.overdue = overdue.unwrap_or_default().min(LONGEST);
         self.set_timers(cx);
     }
 

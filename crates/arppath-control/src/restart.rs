@@ -12,6 +12,9 @@ use crate::links::{Links, TRIES};
 use crate::message::Hello;
 use crate::seen::Seen;
 
+/// The neighbours' Hellos renew the wait, and may be slower than this switch's.
+const SHORTEST_RENEWAL: Duration = Duration::from_millis(900);
+
 /// Takes a Hello that would begin the first session with its sender. Later ones tell of sessions that
 /// this switch has had itself. It acknowledges its port's nonce, and so is no recording.
 pub(crate) fn on_hello(
@@ -50,5 +53,5 @@ fn end_of_wait(cx: &Context<impl Datapath>, lag: Duration) -> Option<Instant> {
     let (born, session) = (cx.switch().born.get(), cx.config.hello_interval * TRIES);
     let end = Instant::from_nanos(born) + session + 2 * lag.min(LONGEST);
     // The next messages may report a shorter lag.
-    (cx.now < end).then(|| end.min(cx.now + 3 * session))
+    (cx.now < end).then(|| end.min(cx.now + (3 * session).max(SHORTEST_RENEWAL)))
 }

@@ -46,12 +46,43 @@ fn a_switch_that_restarted_outwaits_the_old_sessions_and_the_queues() {
 
 #[test]
 fn a_young_switch_keeps_its_hosts_when_a_link_flaps() {
+    for restarts_agent in [false, true] {
+        let mut rig = Rig::new();
+        rig.arrive(port(1), flood(1));
+        bounce(&mut rig, 3);
+        if restarts_agent {
+            rig = rig.with_new_agent();
+            rig.wait(Duration::ZERO);
+        }
+        rig.greet_with(port(3), &extras(HAS_LOST, millis(250)));
+        assert!(rig.control.neighbor(port(3)).is_some());
+        assert_eq!(rig.control.datapath().switch().port(port(1)).hosts(), 1);
+    }
+}
+
+#[test]
+fn any_neighbour_renews_the_wait_after_a_restart() {
     let mut rig = Rig::new();
-    rig.arrive(port(1), flood(1));
-    bounce(&mut rig, 3);
-    rig.greet_with(port(3), &extras(HAS_LOST, millis(250)));
-    assert_eq!(rig.control.status(port(3)), Some(Status::Fabric));
-    assert_eq!(rig.control.datapath().switch().port(port(1)).hosts(), 1);
+    recable(&mut rig, 3);
+    rig.greet_with(port(3), &extras(HAS_LOST, millis(1500)));
+    for _ in 0..20 {
+        rig.wait(millis(100));
+        rig.greet_with(port(4), &extras(0, millis(1500)));
+        assert_eq!(rig.control.status(port(1)), Some(Status::Listening));
+    }
+}
+
+/// It may be a copy from the neighbour, over a cable that has failed since.
+#[test]
+fn a_frame_that_waited_on_a_former_link_is_no_hosts() {
+    let mut rig = Rig::new();
+    rig.reflects = false;
+    for is_delivered in [false, true] {
+        bounce(&mut rig, 3);
+        rig.arrive(port(3), flood(9));
+        expect_statuses(&mut rig, 3, &[(390, Status::Edge)]);
+        assert_eq!(rig.sent.iter().any(|sent| sent.1 == flood(9)), is_delivered);
+    }
 }
 
 #[test]

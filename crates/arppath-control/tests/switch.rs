@@ -121,6 +121,22 @@ fn a_reply_does_not_turn_round_a_route_that_one_frame_has_just_taken() {
     }
 }
 
+#[test]
+fn a_hold_outlasts_a_flood_that_lost_to_it_but_only_once() {
+    let flood = |number| frame(MacAddr::BROADCAST, mac(9), number);
+    for (has_lost, pause, wins) in [(false, 20, true), (true, 20, false), (true, 150, true)] {
+        let mut rig = Rig::new();
+        rig.arrive(port(3), flood(0));
+        rig.wait(millis(990));
+        if has_lost {
+            assert_eq!(rig.arrive(port(4), flood(1)), DropReason::LostRace.into());
+        }
+        rig.wait(millis(pause));
+        assert_eq!(rig.arrive(port(4), flood(2)) == Verdict::Flood, wins, "{has_lost} {pause}");
+        assert_eq!(rig.arrive(port(3), flood(1)) == Verdict::Flood, !wins);
+    }
+}
+
 /// The switches further on never see those frames, and so do not hold their routes.
 #[test]
 fn frames_from_a_refused_host_hold_no_route() {

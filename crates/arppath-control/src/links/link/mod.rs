@@ -60,7 +60,7 @@ pub(crate) struct Link {
     pulse: Pulse,
     /// A session has ended on this port.
     pub(crate) has_lost: bool,
-    /// The other end of the last session that ended.
+    /// The other end of the last session, until the port opens for hosts.
     former_neighbor: Option<(SwitchId, PortId)>,
     /// Counts the Hello rounds since the port last heard what keeps it in its status.
     rounds: u32,

@@ -32,9 +32,10 @@ impl Link {
         self.marks.trials().into_iter().map(Purpose::Try).chain(bounce).collect()
     }
 
-    /// Whether a Hello would begin a session, and not with the neighbour that this port last had.
-    pub(crate) fn meets_stranger(&self, envelope: &Envelope) -> bool {
-        self.neighbor.is_none() && self.former_neighbor != Some((envelope.sender, envelope.port))
+    /// Whether a Hello would begin a session, other than with the last neighbour after a flap.
+    pub(crate) fn starts_afresh(&self, envelope: &Envelope, now: Instant) -> bool {
+        let is_back = self.former_neighbor == Some((envelope.sender, envelope.port));
+        self.neighbor.is_none() && (!is_back || now < self.closed_until)
     }
 
     /// Checks that a frame is from the neighbour, and newer than its last.

@@ -7,7 +7,7 @@ use crate::links::marks::Marks;
 use crate::links::neighbor::Neighbor;
 use crate::status::{Role, Status};
 
-// The words of `Port::session`. The neighbour has those between.
+// The words of `Port::session`. The neighbour has those between, or else the former one.
 const NONCE: usize = 0;
 const CLOSED_FOR: usize = 6;
 
@@ -17,7 +17,8 @@ const DEAF_SWITCH: u64 = 2;
 
 impl Link {
     pub(crate) fn save(&self, port: &Port) {
-        let theirs = self.neighbor.as_ref().map_or([0; 5], Neighbor::words);
+        let former = self.former_neighbor.map(|(id, port)| [id.0, port.get().into(), 0, 0, 0]);
+        let theirs = self.neighbor.as_ref().map(Neighbor::words).or(former).unwrap_or_default();
         let closed_for = match self.status {
             Status::Listening | Status::Silent if self.expects_switch => LOST_SWITCH,
             Status::Listening if self.sighted => DEAF_SWITCH,
@@ -34,7 +35,9 @@ impl Link {
     /// take that for a host.
     pub(crate) fn resume(&mut self, port: &Port, now: Instant) {
         let word = |index: usize| port.session[index].get();
-        match (port.state(), Neighbor::from_words([1, 2, 3, 4, 5].map(word), now)) {
+        let neighbor = Neighbor::from_words([1, 2, 3, 4, 5].map(word), now);
+        self.former_neighbor = neighbor.as_ref().map(|it| (it.id, it.port));
+        match (port.state(), neighbor) {
             (PortState::Edge, _) if self.role != Role::Fabric => self.status = Status::Edge,
             _ if self.role == Role::Edge => {}
             (PortState::Fabric, Some(neighbor)) => {

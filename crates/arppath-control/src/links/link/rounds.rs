@@ -57,8 +57,11 @@ impl Link {
                     && !self.company.awaits_old_floods(self.lag, now) =>
             {
                 // What came meanwhile may be from another switch, and that may have gone.
-                self.due.forgetting |=
-                    self.sighted || self.company.is_on_trial() || self.segment.is_shared();
+                let had_neighbor = self.former_neighbor.take_if(|_| !self.expects_switch).is_some();
+                self.due.forgetting |= self.sighted
+                    || had_neighbor
+                    || self.company.is_on_trial()
+                    || self.segment.is_shared();
                 (self.heard, self.sighted, self.cable) = (0, false, Cable::Untested);
                 self.status = match self.role {
                     _ if self.expects_switch => Status::Silent,
