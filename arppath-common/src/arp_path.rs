@@ -76,7 +76,7 @@ impl<'a, D: Datapath> ArpPath<'a, D> {
     pub fn lock(&self, source: Key, fingerprint: u16) -> Result<(), Refusal> {
         let locked = self.learn(source, fingerprint, false);
         if locked.is_err() {
-            self.datapath.switch().port(self.ingress).note_loser(source);
+            self.datapath.switch().port(self.ingress).note_loser(source, self.now);
         }
         locked
     }

@@ -53,7 +53,7 @@ const STREAM_COST: Bits = Bits::new(32, 31);
 const IS_SCANNING: Bits = Bits::new(63, 1);
 
 /// The word of `Port::session` that the data plane writes.
-const LAST_LOSER: usize = 7;
+const LOSER: usize = 7;
 
 /// One port's shared state. All zeros is a port that does not exist.
 #[derive(Debug, Default)]
@@ -184,16 +184,18 @@ impl Port {
         }
     }
 
-    /// The source of the last flood that lost its race here, if one has since the last call.
+    /// The source of a flood that lost its race here, if one has since the last call.
     pub fn take_loser(&self) -> Option<Key> {
-        let loser = Key::from_bits(self.session[LAST_LOSER].get());
-        self.session[LAST_LOSER].set(0);
+        let loser = Key::from_bits(self.session[LOSER].get());
+        self.session[LOSER].set(0);
         loser.mac().is_host().then_some(loser)
     }
 
-    pub(crate) fn note_loser(&self, source: Key) {
-        if self.session[LAST_LOSER].get() != source.bits() {
-            self.session[LAST_LOSER].set(source.bits());
+    /// The clock decides whether it replaces an earlier one, so that no rhythm of floods hides a source.
+    pub(crate) fn note_loser(&self, source: Key, now: Instant) {
+        let noted = self.session[LOSER].get();
+        if noted != source.bits() && (noted == 0 || now.nanos() & (1 << 10) != 0) {
+            self.session[LOSER].set(source.bits());
         }
     }
 

@@ -543,3 +543,17 @@ fn a_frame_that_waits_is_dropped_when_its_port_turns_out_to_lead_to_a_switch() {
         assert_eq!((copies == 0, rig.drops == [DropReason::PortClosed]), (is_switch, is_switch));
     }
 }
+
+#[test]
+fn hellos_name_a_loser_that_another_always_follows() {
+    let mut rig = Rig::new();
+    for _ in 0..20 {
+        for (number, host) in [(3, 8), (3, 9), (4, 8), (4, 9)] {
+            rig.arrive(port(number), flood(host));
+        }
+        rig.wait(millis(100));
+    }
+    let hellos = rig.sent_of(kind::HELLO).filter(|sent| sent.0 == port(4));
+    let named: Vec<_> = hellos.map(|(_, hello)| hello[hello.len() - 9]).collect();
+    assert!(named.contains(&8) && named.contains(&9), "{named:?}");
+}
