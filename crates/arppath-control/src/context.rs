@@ -112,12 +112,22 @@ impl<D: Datapath> Context<D> {
     /// Marks a route as broken if `is_wrong`. The mark stays a while, since neighbours may still
     /// point here, and a reply from one of them must not teach the way back.
     pub(crate) fn break_route(&self, key: Key, is_wrong: impl Fn(Entry) -> bool) -> bool {
+        self.break_route_with(key, is_wrong, |entry| entry.broken())
+    }
+
+    /// The same, with another mark.
+    pub(crate) fn break_route_with(
+        &self,
+        key: Key,
+        is_wrong: impl Fn(Entry) -> bool,
+        mark: impl Fn(Entry) -> Route,
+    ) -> bool {
         self.reroute(key, |entry| {
             let breaks = entry.route.port().is_some() && is_wrong(entry);
             if breaks && entry.is_locked() {
                 self.overruled_at.set(self.overruled_at.get().max(self.now));
             }
-            breaks.then(|| entry.broken())
+            breaks.then(|| mark(entry))
         })
     }
 

@@ -85,7 +85,19 @@ impl Repair {
         if cx.host_port(key).is_some() {
             self.queue(Verb::Withdraw, key);
         }
-        cx.break_route(key, |_| true);
+        self.give_up(cx, key, |_| true);
+    }
+
+    /// Breaks a route that may be local. If this switch has just announced it, others are still
+    /// turning toward here, so the mark holds for a whole guard.
+    fn give_up(&self, cx: &Context<impl Datapath>, key: Key, is_wrong: impl Fn(Entry) -> bool) {
+        let guard = cx.switch().lock_time() / 8 + 2 * cx.lag;
+        let latest = self.order.latest(key);
+        if latest.is_some_and(|(id, at)| id.origin == cx.id && cx.now - at < guard) {
+            cx.break_route_with(key, is_wrong, |entry| entry.succeeded_by(Route::broken(cx.now)));
+        } else {
+            cx.break_route(key, is_wrong);
+        }
     }
 
     pub(crate) fn on_failed_link(&mut self, port: PortId, now: Instant) {
@@ -129,7 +141,7 @@ impl Repair {
             cx.table().entries().filter(|&(_, entry)| is_affected(entry)).collect();
         let mut requested = Vec::new();
         for (key, entry) in affected {
-            cx.break_route(key, is_affected);
+            self.give_up(cx, key, is_affected);
             if entry.route.is_local() {
                 self.queue(Verb::Withdraw, key);
             } else if entry.is_recent() && !cx.config.asks_controller {
@@ -261,7 +273,7 @@ impl Repair {
                     cx.break_route(key, |entry| !entry.route.is_local());
                 }
                 (Verb::Claim, Some(_)) => {
-                    cx.break_route(key, |entry| entry.route.is_local());
+                    self.give_up(cx, key, |entry| entry.route.is_local());
                     self.queue(Verb::Withdraw, key);
                 }
                 (Verb::Claim, None) if is_wanted(key) || cx.table().get(key).route.is_silent() => {
@@ -463,6 +475,24 @@ mod tests {
         }
         repair.on_offer(&cx, &mut seen, FABRIC, id(3), vec![key(1)]);
         assert!(cx.table().get(key(1)).is_broken());
+    }
+
+    #[test]
+    fn a_host_that_was_just_announced_here_is_not_offered_back() {
+        for (pause, is_taken) in [(ms(5), false), (ms(130), true)] {
+            let ((mut cx, mut links), mut repair) = (switch(), Repair::default());
+            let mut seen = Seen::new(cx.switch(), cx.now);
+            place(&cx, 1, EDGE);
+            wait(&mut cx, ms(2000));
+            repair.queue(Verb::Announce, key(1));
+            repair.flush(&mut cx, &mut links);
+            wait(&mut cx, pause);
+            cx.due = Some(cx.now);
+            let later = id(repair.order.latest(key(1)).unwrap().0.stamp + 1);
+            repair.on_list(&mut cx, &mut links, later, Verb::Claim, &[key(1)], |_| false);
+            let onward = repair.on_offer(&cx, &mut seen, FABRIC, later, vec![key(1)]);
+            assert_eq!(!onward.is_empty(), is_taken);
+        }
     }
 
     #[test]
