@@ -1,4 +1,4 @@
-//! Picks the eBPF object to embed, and refuses one that is older than its sources.
+//! Picks the eBPF objects to embed, and refuses any that are older than their sources.
 
 #[path = "ebpf/digest.rs"]
 mod digest;
@@ -14,13 +14,15 @@ fn main() -> io::Result<()> {
         println!("cargo::error=the eBPF object is older than its sources; run: cargo xtask ebpf");
     }
 
-    // `cargo xtask test` names the object that it has just built.
-    println!("cargo::rerun-if-env-changed=ARPPATH_EBPF_OBJECT");
-    let object =
-        env::var_os("ARPPATH_EBPF_OBJECT").map_or(here.join("ebpf/arppath.bpf.o"), PathBuf::from);
-    println!("cargo::rustc-env=ARPPATH_EBPF_PATH={}", object.display());
-
     let watch = |path: &Path| println!("cargo::rerun-if-changed={}", path.display());
-    sources.iter().chain([&recorded, &object]).for_each(|path| watch(path));
+    sources.iter().chain([&recorded]).for_each(|path| watch(path));
+    for (kind, committed) in [("EBPF", "ebpf/arppath.bpf.o"), ("OPENFLOW", "ebpf/openflow.bpf.o")] {
+        // `cargo xtask test` names the objects that it has just built.
+        let variable = format!("ARPPATH_{kind}_OBJECT");
+        println!("cargo::rerun-if-env-changed={variable}");
+        let object = env::var_os(variable).map_or(here.join(committed), PathBuf::from);
+        println!("cargo::rustc-env=ARPPATH_{kind}_PATH={}", object.display());
+        watch(&object);
+    }
     Ok(())
 }

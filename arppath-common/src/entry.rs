@@ -145,6 +145,11 @@ impl Entry {
         self.locked_ticks < self.timers.lock
     }
 
+    /// Whether half of that lock is still to run.
+    pub fn is_freshly_locked(&self) -> bool {
+        self.locked_ticks < self.timers.lock / 2
+    }
+
     /// Whether a flow toward the address is running, and so keeps the path where it is.
     pub fn is_busy(&self) -> bool {
         self.flow_idle_ticks < self.timers.lock

@@ -36,6 +36,7 @@ impl FloodOrder {
             if let Some(port) = PortId::new(number)
                 && port != ingress
                 && switch.port(port).state().forwards()
+                && !switch.port(port).is_muted()
                 && audience.includes(switch, port)
             {
                 send(port);

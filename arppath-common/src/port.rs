@@ -45,6 +45,7 @@ const IS_ON_XDP: Bits = Bits::new(50, 1);
 const READS_MARKS: Bits = Bits::new(51, 1);
 const MARK: Bits = Bits::new(52, 2);
 const HAS_COMPANY: Bits = Bits::new(54, 1);
+const IS_MUTED: Bits = Bits::new(55, 1);
 
 // The parts of `Port::flood_costs`.
 const BROADCAST_COST: Bits = Bits::new(0, 31);
@@ -168,6 +169,16 @@ impl Port {
         HAS_COMPANY.set(&self.device, has_company.into());
     }
 
+    /// Whether an OpenFlow controller has forbidden it to send hosts' frames.
+    pub fn is_muted(&self) -> bool {
+        IS_MUTED.of(&self.device) != 0
+    }
+
+    /// Changes that.
+    pub fn set_muted(&self, is_muted: bool) {
+        IS_MUTED.set(&self.device, is_muted.into());
+    }
+
     /// Whether a frame of `len` bytes is within the MTU, with room for a VLAN tag as Linux allows.
     /// A batch counts as one of its segments.
     pub fn fits(&self, len: usize, segment_size: impl FnOnce() -> usize) -> bool {
@@ -258,8 +269,8 @@ impl Port {
         }
     }
 
-    /// Each kind of punt has a budget of its own, so none can starve another.
-    pub(crate) fn may_punt(&self, punt: Punt, now: Instant) -> bool {
+    /// Charges a punt to its budget, unless that is spent. Each kind has its own, so none can starve another.
+    pub fn may_punt(&self, punt: Punt, now: Instant) -> bool {
         let from_switch = self.state() == PortState::Fabric;
         let (budget, rate) = match punt {
             Punt::Hello => (0, const { Rate::new(2_000, 200) }),

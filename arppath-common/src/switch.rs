@@ -55,7 +55,7 @@ pub struct Switch {
     pub proxied: Word,
     /// The device id, for telemetry.
     pub device_id: Word,
-    pub(crate) link_local_mask: Word,
+    link_local_mask: Word,
     is_proxy: Word,
     highest_port: Word,
     /// The ids up to that, less the longest run of unused ones: a byte each for their count, the
@@ -139,6 +139,13 @@ impl Switch {
     /// A random byte that no host can see.
     pub fn secret_byte(&self) -> u8 {
         crate::hash::mix(self.hash_seed.get()) as u8
+    }
+
+    /// Whether frames to this address stay on their link.
+    pub fn keeps_on_link(&self, destination: MacAddr) -> bool {
+        destination
+            .link_local_index()
+            .is_some_and(|bit| (self.link_local_mask.get() >> bit) & 1 == 0)
     }
 
     /// Whether the proxy is on.

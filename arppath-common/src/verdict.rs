@@ -232,6 +232,20 @@ drop_reasons! {
     WrongNetwork = "wrong_network",
     /// No virtual address is left for its source.
     NoAddress = "no_address",
+    /// No OpenFlow flow matches it.
+    NoFlow = "no_flow",
+    /// Its OpenFlow flows send it nowhere.
+    Flow = "flow",
+    /// A flow sends it to a port that does not exist, or by number to the one that it came from.
+    NoPort = "no_port",
+    /// A flow sends it to a group with no live bucket.
+    NoBucket = "no_bucket",
+    /// A controller has configured the port not to pass it.
+    PortDisabled = "port_disabled",
+    /// A flow has used up its TTL.
+    TtlExpired = "ttl_expired",
+    /// Its flows and groups make more copies, or take more steps, than one frame may have.
+    CopyLimit = "copy_limit",
 }
 
 #[cfg(test)]

@@ -44,7 +44,7 @@ pub(crate) fn excess(a: u32, b: u32) -> u32 {
 }
 
 /// Calls `body` with each number below `count`.
-pub(crate) fn repeat(count: u32, mut body: impl FnMut(u32)) {
+pub fn repeat(count: u32, mut body: impl FnMut(u32)) {
     each_until(count, move |index| {
         body(index);
         false
@@ -52,8 +52,9 @@ pub(crate) fn repeat(count: u32, mut body: impl FnMut(u32)) {
 }
 
 /// Calls `body` until it returns false, and at most `limit` times.
-pub(crate) fn repeat_while(limit: u32, mut body: impl FnMut() -> bool) {
-    each_until(limit, move |_| !body());
+pub fn repeat_while(limit: u32, mut body: impl FnMut() -> bool) {
+    // Hidden, since the verifier does not know that a `bool` from memory is 0 or 1.
+    each_until(limit, move |_| opaque(body().into()) & 1 == 0);
 }
 
 #[cfg(not(target_arch = "bpf"))]

@@ -30,7 +30,8 @@ impl Word {
     }
 
     /// Adds `delta` and returns the value from before.
-    pub(crate) fn add(&self, delta: i64) -> u64 {
+    #[inline]
+    pub fn add(&self, delta: i64) -> u64 {
         imp::add(&self.0, delta.cast_unsigned())
     }
 }

@@ -15,14 +15,32 @@ fn prefix(switch: &Switch) -> u32 {
 
 /// With no port, the frame is to be flooded.
 pub fn tag(frame: &mut impl FrameMut, switch: &Switch, egress: Option<PortId>) -> Option<()> {
-    frame.push_tag(0)?;
-    let tag = (prefix(switch) << 8) | u32::from(egress.map_or(FLOOD, PortId::get));
-    frame.write(ETHERTYPE_AT, tag.to_be_bytes())
+    push(frame, prefix(switch), egress.map_or(FLOOD, PortId::get))
 }
 
 /// The inverse of [`tag`].
 pub fn untag(frame: &mut impl FrameMut, switch: &Switch) -> Option<Verdict> {
-    let tag = Some(frame.loose_tag()).filter(|tag| tag >> 8 == prefix(switch))?;
-    frame.pop_tag()?;
-    Some(PortId::new(tag as u8).map_or(Verdict::Flood, Verdict::Forward))
+    pop(frame, prefix(switch)).map(|id| PortId::new(id).map_or(Verdict::Flood, Verdict::Forward))
+}
+
+/// Marks a frame that has no verdict yet, with a byte of the caller's.
+#[cfg(feature = "openflow")]
+pub fn tag_undecided(frame: &mut impl FrameMut, switch: &Switch, note: u8) -> Option<()> {
+    push(frame, prefix(switch) ^ 1, note)
+}
+
+/// The inverse of [`tag_undecided`].
+#[cfg(feature = "openflow")]
+pub fn untag_undecided(frame: &mut impl FrameMut, switch: &Switch) -> Option<u8> {
+    pop(frame, prefix(switch) ^ 1)
+}
+
+fn push(frame: &mut impl FrameMut, prefix: u32, byte: u8) -> Option<()> {
+    frame.push_tag(0)?;
+    frame.write(ETHERTYPE_AT, ((prefix << 8) | u32::from(byte)).to_be_bytes())
+}
+
+fn pop(frame: &mut impl FrameMut, prefix: u32) -> Option<u8> {
+    let tag = Some(frame.loose_tag()).filter(|tag| tag >> 8 == prefix)?;
+    frame.pop_tag().map(|()| tag as u8)
 }

@@ -2,16 +2,25 @@
 
 #![no_std]
 #![feature(asm_experimental_arch, core_intrinsics)]
+#![cfg_attr(
+    feature = "openflow",
+    allow(dead_code, reason = "it has no lean form and no flow cache")
+)]
 #![allow(internal_features, reason = "to tell constant offsets from others")]
 
 mod calls;
 mod context;
 mod datapath;
+#[cfg(feature = "openflow")]
+mod flows;
+mod global;
 mod guard;
 mod handover;
 mod hook;
 mod maps;
 mod packet;
+#[cfg(not(feature = "openflow"))]
+mod plain;
 mod ring;
 mod stages;
 mod tc;

@@ -104,9 +104,11 @@ fn wake_soon() -> bool {
     })
 }
 
+/// What a ring holds of one frame. `T` is what its reader expects between the two.
 #[repr(C)]
-struct Framed<const N: usize> {
+struct Framed<T, const N: usize> {
     record: Record,
+    extra: T,
     frame: [u8; N],
 }
 
@@ -120,33 +122,45 @@ pub fn push(hook: &impl Context, ring: u32, port: u16, verdict: u16, detail: u64
         DATA => &DATA_RING,
         _ => &CAPTURE_RING,
     };
-    let (segment_size, vlan_tag) = (hook.segment_size(), hook.loose_tag());
-    // SAFETY: the helper has no preconditions.
-    let time = unsafe { bpf_ktime_get_ns() };
     let len = if is_sample { hook.len().min(SAMPLE_LEN) } else { hook.len() } as u32;
-    let record = Record { time, detail, len, segment_size, vlan_tag, verdict, port };
-    // The size of a reservation must be a constant, so there are four.
-    match len {
-        ..=160 => push_sized::<160>(hook, ring, record, flags),
-        161..=1536 => push_sized::<1536>(hook, ring, record, flags),
-        1537..=9216 => push_sized::<9216>(hook, ring, record, flags),
-        _ => push_sized::<MAX_PUNT_LEN>(hook, ring, record, flags),
-    }
+    push_to(hook, ring, Record { detail, len, verdict, port, ..Record::default() }, &(), flags)
 }
 
-fn push_sized<const N: usize>(
+/// The same for any ring. It fills in the record's time, and what the kernel keeps beside the frame.
+pub fn push_to<T: Copy + 'static>(
     hook: &impl Context,
     ring: &RingBuf,
     record: Record,
+    extra: &T,
     flags: u64,
 ) -> bool {
-    let Some(mut entry) = ring.reserve::<Framed<N>>(0) else { return false };
+    let (segment_size, vlan_tag) = (hook.segment_size(), hook.loose_tag());
+    // SAFETY: the helper has no preconditions.
+    let record = Record { time: unsafe { bpf_ktime_get_ns() }, segment_size, vlan_tag, ..record };
+    // The size of a reservation must be a constant, so there are four.
+    match record.len {
+        ..=160 => push_sized::<T, 160>(hook, ring, record, extra, flags),
+        161..=1536 => push_sized::<T, 1536>(hook, ring, record, extra, flags),
+        1537..=9216 => push_sized::<T, 9216>(hook, ring, record, extra, flags),
+        _ => push_sized::<T, MAX_PUNT_LEN>(hook, ring, record, extra, flags),
+    }
+}
+
+fn push_sized<T: Copy + 'static, const N: usize>(
+    hook: &impl Context,
+    ring: &RingBuf,
+    record: Record,
+    extra: &T,
+    flags: u64,
+) -> bool {
+    let Some(mut entry) = ring.reserve::<Framed<T, N>>(0) else { return false };
     let framed = entry.as_mut_ptr();
     // The verifier must see the bounds of the very register that the copy gets.
     let last = opaque(u64::from(record.len).wrapping_sub(1));
-    // SAFETY: `framed` is reserved, with room for the record and `N` bytes.
+    // SAFETY: `framed` is reserved, with room for the record, a `T` and `N` bytes.
     let copied = unsafe {
         (&raw mut (*framed).record).write(record);
+        (&raw mut (*framed).extra).write(*extra);
         last < N as u64 && hook.copy(0, (&raw mut (*framed).frame).cast(), last as u32 + 1)
     };
     if copied {

@@ -1,43 +1,17 @@
 //! The bodies of the global functions.
 
 use arppath_common::{Outcome, Sighting, Stage, Step};
-use aya_ebpf::EbpfContext;
-use aya_ebpf::bindings::{__sk_buff, xdp_md};
-use aya_ebpf::programs::{TcContext, XdpContext};
 
 use crate::calls::{Calls, LEARNED, unpack};
 use crate::context::Context;
 use crate::datapath::{FULL, LEAN, Maps};
+use crate::global::global_functions;
 use crate::packet::Packet;
 use crate::ring;
 
-/// Implements each of the [`Calls`] with a global function for each hook.
-macro_rules! stages {
-    ($(fn $name:ident($hook:ident $(, $argument:ident)*) $body:block)*) => {
-        $(fn $name($hook: &impl Context $(, $argument: u64)*) -> Option<u32> $body)*
+global_functions! {
+    impl Calls for Context;
 
-        stages!(@for "tc", TcContext, __sk_buff: $($name($($argument)*))*);
-        stages!(@for "xdp", XdpContext, xdp_md: $($name($($argument)*))*);
-    };
-    (@for $prefix:literal, $hook:ty, $raw:ty: $($name:ident($($argument:ident)*))*) => {
-        impl Calls for $hook {$(
-            fn $name(&self $(, $argument: u64)*) -> u32 {
-                #[unsafe(export_name = concat!("arppath_", $prefix, "_", stringify!($name)))]
-                #[inline(never)]
-                extern "C" fn $name(context: *mut $raw $(, $argument: u64)*) -> u32 {
-                    keep(context as u64);
-                    $(keep($argument);)*
-                    self::$name(&<$hook>::new(context) $(, $argument)*).unwrap_or(0)
-                }
-                let result = $name(self.as_ptr().cast() $(, $argument)*);
-                keep(result.into());
-                result
-            }
-        )*}
-    };
-}
-
-stages! {
     fn enter(hook, now, rest) { run::<FULL>(Stage::Enter, hook, now, rest) }
     fn lean_enter(hook, now, rest) { run::<LEAN>(Stage::Enter, hook, now, rest) }
     fn rules(hook, now, rest) { run::<FULL>(Stage::Rules, hook, now, rest) }
@@ -73,10 +47,4 @@ fn run<const IS_FULL: bool>(stage: Stage, hook: &impl Context, now: u64, rest: u
 
 fn take(step: Step, hook: &impl Context, frame: Packet, now: u64, rest: u64) -> Option<u32> {
     Some(step.take(&Maps::<_, FULL>::get(hook)?, &frame, unpack(now, rest)?).0.into())
-}
-
-/// Uses a value. LLVM would not pass an unused argument or result, and the verifier would refuse the call.
-fn keep(value: u64) {
-    // SAFETY: the instruction changes nothing.
-    unsafe { core::arch::asm!("{0} = {0}", in(reg) value, options(nomem, nostack)) };
 }

@@ -4,8 +4,8 @@ use arppath_common::layout::{C_TAG, IPV4, IPV6};
 use arppath_common::networks::Audience;
 use arppath_common::verifier::opaque;
 use arppath_common::{
-    Cast, Datapath, DropReason, FrameMut, Headers, Instant, MacAddr, Pipeline, PortId, Punt,
-    Switch, Verdict, fold, is_for_group,
+    Cast, Counters, DropReason, FrameMut, Headers, Instant, MacAddr, Pipeline, PortId, Punt,
+    Switch, fold,
 };
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
 use aya_ebpf::bindings::{
@@ -20,52 +20,14 @@ use aya_ebpf::programs::TcContext;
 
 use crate::context::{Context, Whole, whole_frame};
 use crate::datapath::{FULL, LEAN, Maps};
-use crate::hook::{Arrival, Hook, handle};
+use crate::hook::{Arrival, Hook};
 use crate::maps::{self, GATE};
 use crate::packet::Packet;
-use crate::{handover, ring};
+use crate::ring;
 
 /// Ends a frame that has been copied to where it goes. TCX would take `TC_ACT_STOLEN` for "go on",
 /// and hand the frame to the machine.
-const DONE: i32 = TC_ACT_SHOT;
-
-#[classifier]
-fn arppath_tc(context: TcContext) -> i32 {
-    handle::<_, FULL>(&context)
-}
-
-#[classifier]
-fn arppath_lean_tc(context: TcContext) -> i32 {
-    handle::<_, LEAN>(&context)
-}
-
-/// For a switch with every port on XDP, which needs no pipeline here.
-#[classifier]
-fn arppath_flood(context: TcContext) -> i32 {
-    arppath_behind_xdp(context.skb.skb)
-}
-
-/// Sends what the XDP program has passed up: floods that won their race, and unicast with its
-/// verdict. It checks all the same, since a killed agent's two programs are detached one after the other.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn arppath_behind_xdp(context: *mut __sk_buff) -> i32 {
-    let hook = &TcContext::new(context);
-    let Some(arrival) = Arrival::<_, FULL>::new(hook) else { return DONE };
-    let Arrival { ref maps, ingress, now, len, .. } = arrival;
-    let switch = maps.switch();
-    let verdict = if is_for_group(&hook.whole()) {
-        Pipeline::new(maps, ingress, now).has_won_race(&hook.frame(len)).then_some(Verdict::Flood)
-    } else {
-        handover::untag(&mut hook.whole(), switch)
-            .filter(|_| switch.port(ingress).state().forwards())
-    };
-    match verdict {
-        Some(Verdict::Forward(egress)) => Hook::redirect(hook, switch, egress).unwrap_or(DONE),
-        Some(_) => Hook::flood(&arrival).unwrap_or(DONE),
-        None => DONE,
-    }
-}
+pub const DONE: i32 = TC_ACT_SHOT;
 
 /// Sends a flood in each of its forms. A global function, like the [`Calls`](crate::calls::Calls).
 #[unsafe(no_mangle)]
@@ -118,17 +80,27 @@ fn copy_to_ports(hook: &TcContext, ingress: u8, audience: Audience) -> Option<()
     let counters = maps::counters(Cast::of(&hook.whole()))?;
     // SAFETY: the helper has no preconditions.
     let random = || unsafe { bpf_get_prandom_u32() };
-    maps::flood_order()?.flood(switch, PortId::new(ingress)?, audience, random, |egress| {
-        let port = switch.port(egress);
-        if !port.fits(len, || hook.segment_size() as usize) {
-            counters.dropped(egress, len, DropReason::TooBig);
-        } else if hook.clone_redirect(port.ifindex(), 0).is_ok() {
-            counters.sent(egress, len);
-        } else {
-            counters.dropped(egress, len, DropReason::SendFailed);
-        }
-    });
+    let copy = |egress| copy_to(hook, switch, counters, egress, len);
+    maps::flood_order()?.flood(switch, PortId::new(ingress)?, audience, random, copy);
     Some(())
+}
+
+/// Sends a copy of a frame of `len` bytes, and counts it.
+pub fn copy_to(
+    hook: &TcContext,
+    switch: &Switch,
+    counters: &mut Counters,
+    egress: PortId,
+    len: usize,
+) {
+    let port = switch.port(egress);
+    if !port.fits(len, || hook.segment_size() as usize) {
+        counters.dropped(egress, len, DropReason::TooBig);
+    } else if hook.clone_redirect(port.ifindex(), 0).is_ok() {
+        counters.sent(egress, len);
+    } else {
+        counters.dropped(egress, len, DropReason::SendFailed);
+    }
 }
 
 // The kernel keeps the outer tag apart, and may not have finished the checksum.
@@ -149,6 +121,25 @@ whole_frame!(TcContext {
         self.0.store(offset, &change[1].octets(), 0).ok()
     }
 });
+
+/// The kernel shrinks only what it takes for IP, and takes a frame's type from its bytes again
+/// only when it pops a VLAN tag. So a tag is pushed into the bytes, with IP behind it, and popped.
+/// Unlike moving the payload, this keeps an unfinished checksum in its place.
+pub fn shrink(hook: &TcContext, len: u32, ethertype: u16, flags: u32) -> bool {
+    let (skb, had_tag) = (hook.skb.skb, hook.loose_tag() != 0);
+    let posing = if ethertype == IPV6 { IPV6 } else { IPV4 };
+    // SAFETY: the context is the kernel's.
+    unsafe {
+        let push = || bpf_skb_vlan_push(skb, C_TAG.to_be(), 0) == 0;
+        let pop = || bpf_skb_vlan_pop(skb) == 0;
+        (had_tag || push())
+            && push()
+            && Whole(hook).write(16, posing.to_be_bytes()).is_some()
+            && pop()
+            && (had_tag || pop())
+            && bpf_skb_adjust_room(skb, -len.cast_signed(), BPF_ADJ_ROOM_MAC, flags.into()) == 0
+    }
+}
 
 impl Context for TcContext {
     fn ifindex(&self) -> u32 {
@@ -195,23 +186,8 @@ impl Context for TcContext {
         unsafe { bpf_skb_change_head(self.skb.skb, len, 0) == 0 }
     }
 
-    /// The kernel shrinks only what it takes for IP, and takes a frame's type from its bytes again
-    /// only when it pops a VLAN tag. So a tag is pushed into the bytes, with IP behind it, and popped.
-    /// Unlike moving the payload, this keeps an unfinished checksum in its place.
     fn shrink(&self, len: u32, ethertype: u16) -> bool {
-        let (skb, had_tag) = (self.skb.skb, self.loose_tag() != 0);
-        let posing = if ethertype == IPV6 { IPV6 } else { IPV4 };
-        // SAFETY: the context is the kernel's.
-        unsafe {
-            let push = || bpf_skb_vlan_push(skb, C_TAG.to_be(), 0) == 0;
-            let pop = || bpf_skb_vlan_pop(skb) == 0;
-            (had_tag || push())
-                && push()
-                && Whole(self).write(16, posing.to_be_bytes()).is_some()
-                && pop()
-                && (had_tag || pop())
-                && bpf_skb_adjust_room(skb, -len.cast_signed(), BPF_ADJ_ROOM_MAC, 0) == 0
-        }
+        shrink(self, len, ethertype, 0)
     }
 
     fn segment_size(&self) -> u32 {
@@ -237,12 +213,6 @@ impl Context for TcContext {
 impl Hook for TcContext {
     type Action = i32;
     const DROP: i32 = TC_ACT_SHOT;
-
-    fn take_over<const IS_FULL: bool>(arrival: &Arrival<Self, IS_FULL>) -> Option<i32> {
-        let is_on_xdp = arrival.maps.switch().port(arrival.ingress).is_on_xdp();
-        // The agent gives the lean program no port that is on XDP.
-        (IS_FULL && is_on_xdp).then(|| arppath_behind_xdp(arrival.hook.skb.skb))
-    }
 
     fn redirect(&self, switch: &Switch, egress: PortId) -> Result<i32, DropReason> {
         // SAFETY: the helper has no preconditions.

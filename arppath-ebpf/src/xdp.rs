@@ -6,25 +6,13 @@ use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::helpers::{
     bpf_xdp_adjust_head, bpf_xdp_get_buff_len, bpf_xdp_load_bytes, bpf_xdp_store_bytes,
 };
-use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
 
 use crate::context::{Context, Whole, whole_frame};
-use crate::datapath::{FULL, LEAN};
-use crate::hook::{Arrival, Hook, handle};
+use crate::hook::{Arrival, Hook};
 use crate::maps::{DEVICES, SOCKETS};
 use crate::packet::Packet;
 use crate::{handover, ring};
-
-#[xdp(frags)]
-fn arppath_xdp(context: XdpContext) -> u32 {
-    handle::<_, FULL>(&context)
-}
-
-#[xdp(frags)]
-fn arppath_lean_xdp(context: XdpContext) -> u32 {
-    handle::<_, LEAN>(&context)
-}
 
 fn pass_up(hook: &XdpContext, switch: &Switch, egress: Option<PortId>) -> Result<u32, DropReason> {
     handover::tag(&mut hook.whole(), switch, egress)
@@ -92,7 +80,8 @@ impl Hook for XdpContext {
     /// The tc program makes the copies. A devmap broadcast has a fixed order, cannot skip a
     /// closed port, and loses multi-buffer frames.
     fn flood<const IS_FULL: bool>(arrival: &Arrival<Self, IS_FULL>) -> Result<u32, DropReason> {
-        if is_for_group(&arrival.hook.whole()) {
+        // Beside flows all that passes up has a tag, so that none is taken for a host's own.
+        if is_for_group(&arrival.hook.whole()) && !cfg!(feature = "openflow") {
             Ok(XDP_PASS)
         } else {
             pass_up(arrival.hook, arrival.maps.switch(), None)

@@ -12,7 +12,7 @@ use arppath_rules::{Listed, Rules, Script};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::config::{Name, NetworkFlags, PortSpec};
+use crate::config::{Endpoint, Name, NetworkFlags, PortSpec};
 use crate::instance::{self, SOCKET};
 
 pub(crate) const VERSION: u32 = 1;
@@ -50,6 +50,12 @@ pub(crate) enum Request {
     /// Each by number or by its words.
     RemoveRules(Vec<String>),
     ApplyRules(Script),
+    Flows,
+    Groups,
+    Meters,
+    Controllers,
+    /// A row of text for each step of the frame that the words describe.
+    TraceFlow(String),
     /// Rows of [`Captured`], until the client hangs up. The first is null, and marks the start.
     Capture,
 }
@@ -127,6 +133,30 @@ impl RulesRow {
             listed: Vec::new(),
             warning: rules.warning().map(String::from),
             replaced: 0,
+        }
+    }
+}
+
+/// An OpenFlow target, or a connection to one that listens.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ControllerRow {
+    pub(crate) target: String,
+    pub(crate) state: String,
+    pub(crate) role: Option<String>,
+    /// The address that it has connected from.
+    pub(crate) from: Option<String>,
+    /// Why the last attempt failed.
+    pub(crate) error: Option<String>,
+}
+
+impl ControllerRow {
+    pub(crate) fn new(target: &Endpoint, state: &str) -> Self {
+        Self {
+            target: target.to_string(),
+            state: state.into(),
+            role: None,
+            from: None,
+            error: None,
         }
     }
 }

@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser};
 
 use crate::commands::{
-    capture, clean, controller, demo, doctor, lab, p4info, port, rule, show, sim, trace,
+    capture, clean, controller, demo, doctor, flow, lab, p4info, port, rule, show, sim, trace,
 };
 use crate::{agent, config};
 
@@ -21,7 +21,7 @@ enum Command {
     Run(Box<config::Args>),
     /// Check whether this machine and some interfaces can be a switch, and say what to mend
     Doctor(doctor::Args),
-    /// Show a running switch's table, ports, neighbours or counters
+    /// Show a running switch's table, ports, neighbours, counters or flows
     Show(show::Args),
     /// Add, change or remove a port of a running switch
     #[command(subcommand)]
@@ -29,6 +29,9 @@ enum Command {
     /// Add, remove, list or replace a running switch's rules
     #[command(subcommand)]
     Rule(rule::Command),
+    /// Explain what an OpenFlow switch's flows do with a frame
+    #[command(subcommand)]
+    Flow(flow::Command),
     /// Print the P4Info that P4Runtime clients need
     P4info(p4info::Args),
     /// Show each switch on the path between two hosts
@@ -54,6 +57,7 @@ fn run(command: Command) -> Result<()> {
         Command::Show(args) => show::run(&args),
         Command::Port(command) => port::run(command),
         Command::Rule(command) => rule::run(command),
+        Command::Flow(command) => flow::run(command),
         Command::P4info(args) => p4info::run(&args),
         Command::Trace(args) => trace::run(&args),
         Command::Controller(args) => controller::run(args),

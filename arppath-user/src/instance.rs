@@ -20,6 +20,8 @@ pub(crate) fn create_run_dir() -> Result<PathBuf> {
 }
 
 pub(crate) const SOCKET: &str = "sock";
+/// An OpenFlow switch's socket, where `ovs-ofctl` looks for one.
+pub(crate) const MANAGEMENT: &str = "mgmt";
 pub(crate) const JOURNAL: &str = "journal";
 pub(crate) const RULES: &str = "rules";
 pub(crate) const HOSTS: &str = "hosts";
@@ -87,7 +89,7 @@ impl Instance {
 
 impl Drop for Instance {
     fn drop(&mut self) {
-        for kind in [SOCKET, LOCK] {
+        for kind in [SOCKET, MANAGEMENT, LOCK] {
             // There may be no socket, and a file that stays does no harm.
             let _ = fs::remove_file(path(&self.name, kind));
         }

@@ -12,6 +12,8 @@ use crate::shell::{Run, cargo, clean_command, on_path, root, scratch};
 const TARGET: &str = "bpfel-unknown-none";
 const LINKER: &str = "bpf-linker@0.13.0";
 
+const OPENFLOW: [&str; 2] = ["--features", "openflow"];
+
 const DEBIAN_TOOLCHAIN: &[Package] = &[
     ("libstd-rust-web-dev-bpf", ""),
     ("llvm-22-dev", ""),
@@ -32,16 +34,21 @@ const FLAGS: &[&str] = &[
 
 pub(crate) struct Objects {
     pub(crate) switch: PathBuf,
+    pub(crate) openflow: PathBuf,
     pub(crate) cable: PathBuf,
 }
 
-/// Builds the objects among Cargo's output, and leaves the committed one alone.
+/// Builds the objects among Cargo's output, and leaves the committed ones alone.
 pub(crate) fn build() -> Result<Objects> {
-    toolchain("build")?.run()?;
     let output = scratch("ebpf").join(TARGET).join("release");
+    let library = output.join("libarppath_ebpf.so");
+    toolchain("build")?.args(OPENFLOW).run()?;
+    let openflow = compile(&library, "openflow")?;
+    toolchain("build")?.arg("--examples").run()?;
     Ok(Objects {
-        switch: compile(&output.join("libarppath_ebpf.so"))?,
-        cable: compile(&output.join("examples/libcable.so"))?,
+        switch: compile(&library, "arppath")?,
+        openflow,
+        cable: compile(&output.join("examples/libcable.so"), "cable")?,
     })
 }
 
@@ -49,8 +56,9 @@ pub(crate) fn build() -> Result<Objects> {
 ///
 /// Where a value is unused on some path, as that of a `None` is, LLVM leaves its register unset and
 /// may still copy it. The verifier refuses that, so such values are made zero first.
-fn compile(ir: &Path) -> Result<PathBuf> {
-    let (defined, object) = (ir.with_extension("ll"), ir.with_extension("o"));
+fn compile(ir: &Path, name: &str) -> Result<PathBuf> {
+    let [defined, object] =
+        ["ll", "bpf.o"].map(|kind| scratch("ebpf").join(format!("{name}.{kind}")));
     let mut text = fs::read_to_string(ir)?;
     if env::var_os("ARPPATH_EBPF_LINES").is_none() {
         text = without_source_lines(&text);
@@ -91,21 +99,25 @@ fn nightly_tool(name: &str) -> Result<PathBuf> {
         .context("run: rustup component add llvm-tools --toolchain nightly")
 }
 
-/// Replaces the committed object and its digest.
+/// Replaces the committed objects and their digest.
 pub(crate) fn install() -> Result<()> {
-    let folder = root().join("arppath-user/ebpf");
-    let object = folder.join("arppath.bpf.o");
-    fs::write(&object, fs::read(build()?.switch)?)?;
-    // DWARF is most of the file, and the kernel reads only BTF.
-    if let Some(strip) = ["llvm-strip-22", "llvm-strip"].into_iter().find(|name| on_path(name)) {
-        Command::new(strip).arg("--strip-debug").arg(&object).run()?;
+    let (folder, Objects { switch, openflow, .. }) = (root().join("arppath-user/ebpf"), build()?);
+    for built in [switch, openflow] {
+        let object = folder.join(built.file_name().unwrap_or_default());
+        fs::write(&object, fs::read(built)?)?;
+        // DWARF is most of the file, and the kernel reads only BTF.
+        if let Some(strip) = ["llvm-strip-22", "llvm-strip"].into_iter().find(|it| on_path(it)) {
+            Command::new(strip).arg("--strip-debug").arg(&object).run()?;
+        }
     }
     fs::write(folder.join("sources.sha256"), crate::digest::of_sources(root())?.0 + "\n")?;
     Ok(())
 }
 
 pub(crate) fn clippy() -> Result<()> {
-    toolchain("clippy")?.args(["--", "--deny", "warnings"]).run()
+    let deny = ["--", "--deny", "warnings"];
+    toolchain("clippy")?.arg("--examples").args(deny).run()?;
+    toolchain("clippy")?.args(OPENFLOW).args(deny).run()
 }
 
 fn toolchain(subcommand: &str) -> Result<Command> {
@@ -113,7 +125,7 @@ fn toolchain(subcommand: &str) -> Result<Command> {
         if setup::is_debian_12() { debian(subcommand)? } else { nightly(subcommand)? };
     command
         .current_dir(root().join("arppath-ebpf"))
-        .args(["--release", "--locked", "--lib", "--examples", "--target", TARGET, "--target-dir"])
+        .args(["--release", "--locked", "--lib", "--target", TARGET, "--target-dir"])
         .arg(scratch("ebpf"))
         .env("CARGO_ENCODED_RUSTFLAGS", flags()?.join("\x1f"));
     Ok(command)

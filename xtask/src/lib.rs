@@ -115,6 +115,7 @@ pub fn run() -> Result<()> {
                 .args(["--workspace", "--no-fail-fast", "--"])
                 .args(args)
                 .env("ARPPATH_EBPF_OBJECT", objects.switch)
+                .env("ARPPATH_OPENFLOW_OBJECT", objects.openflow)
                 .run()
         }
         Task::Soak { parts, files } => soak::run(parts, &files),

@@ -83,12 +83,10 @@ impl<F: Frame> Checks<'_, F> {
     }
 
     fn filter_link_local(&self) -> Check {
-        match self.headers.dst.link_local_index() {
-            Some(bit) if (self.switch.link_local_mask.get() >> bit) & 1 == 0 => {
-                Err(DropReason::LinkLocal.into())
-            }
-            _ => Ok(()),
+        if self.switch.keeps_on_link(self.headers.dst) {
+            return Err(DropReason::LinkLocal.into());
         }
+        Ok(())
     }
 
     fn admit(&self) -> Check {

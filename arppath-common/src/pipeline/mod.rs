@@ -40,7 +40,10 @@ impl<'a, D: Datapath> Pipeline<'a, D> {
     /// Decides what becomes of a frame, and learns from it. The frame is left in the fabric's form.
     pub fn run(&self, frame: &mut impl FrameMut) -> Verdict {
         let ruling = match self.enter(frame) {
-            Ruling::Flood => return self.run_marked(frame),
+            Ruling::Flood => {
+                let ruling = self.rules(frame);
+                return self.switch_marked(frame, ruling);
+            }
             Ruling::Normal => self.rules(frame),
             refused => refused,
         };
@@ -69,6 +72,11 @@ impl<'a, D: Datapath> Pipeline<'a, D> {
         if verdict == Verdict::Flood && !is_for_group(frame) {
             verdict = self.race(frame);
         }
+        self.resolve(frame, verdict)
+    }
+
+    /// Has the proxy learn from a frame with this verdict, and answer it if it can.
+    pub fn resolve(&self, frame: &mut impl FrameMut, verdict: Verdict) -> Verdict {
         match verdict {
             // These two have not entered their network yet, and the control logic brings them here again.
             Verdict::Drop(_) | Verdict::Punt(Punt::Stranger | Punt::Early) => verdict,
@@ -147,10 +155,11 @@ impl<'a, D: Datapath> Pipeline<'a, D> {
         }
     }
 
+    /// Is to a frame that had a [`Mark`] what [`switch`](Self::switch) is to others.
+    ///
     /// A rule may send a marked frame to a host, once it has won its race. Sent to a switch, it would go
     /// on as a unicast beside its own copies, so it stays a flood.
-    fn run_marked(&self, frame: &mut impl FrameMut) -> Verdict {
-        let ruling = self.rules(frame);
+    pub fn switch_marked(&self, frame: &mut impl FrameMut, ruling: Ruling) -> Verdict {
         let raced =
             self.0.decide(frame, if let Ruling::Stop(_) = ruling { ruling } else { Ruling::Flood });
         match (raced, ruling) {

@@ -13,7 +13,7 @@ pub struct Count {
 
 impl Count {
     /// What a frame amounts to once any offloaded batch is split.
-    pub(super) fn on_the_wire(frame: &impl Frame, headers_len: usize) -> Self {
+    pub fn on_the_wire(frame: &impl Frame, headers_len: usize) -> Self {
         let frames = match frame.segment_size() {
             0 => 1,
             size => frame.size().saturating_sub(headers_len).div_ceil(size).max(1),
@@ -42,7 +42,9 @@ impl Tally {
         self.bytes.set(count.bytes);
     }
 
-    pub(super) fn add(&self, count: Count) {
+    /// Adds to it.
+    #[inline]
+    pub fn add(&self, count: Count) {
         self.frames.add(count.frames.cast_signed());
         self.bytes.add(count.bytes.cast_signed());
     }
@@ -114,7 +116,7 @@ const TICKS_PER_SECOND: u64 = TICKS_PER_NANOSECOND * 1_000_000_000;
 /// Holds no tokens, but the time at which it will be full again: one word, so cores need no lock.
 #[derive(Debug, Default)]
 #[repr(C)]
-struct TokenBucket {
+pub struct TokenBucket {
     rate: Word,
     /// How long it takes to fill.
     depth: Word,
@@ -122,16 +124,19 @@ struct TokenBucket {
 }
 
 impl TokenBucket {
-    fn reset(&self, Band { rate, burst }: Band) {
+    /// Sets the band, and fills the bucket.
+    pub fn reset(&self, Band { rate, burst }: Band) {
         let depth = u128::from(burst) * u128::from(TICKS_PER_SECOND) / u128::from(rate.max(1));
         self.rate.set(rate);
         self.depth.set(depth.min(1 << 62) as u64);
         self.full_at.set(0);
     }
 
+    /// Says whether so much is within the band, and then takes its tokens.
+    ///
     /// An offloaded batch passes if its first segment would, and leaves a debt for the rest. Held to
     /// its whole size, it would starve behind small frames, and never fit a small burst.
-    fn take(&self, count: Count, now: Instant) -> bool {
+    pub fn take(&self, count: Count, now: Instant) -> bool {
         let rate = self.rate.get();
         let cost = count.bytes * TICKS_PER_SECOND / rate.max(1);
         let now = if rate == 0 { 0 } else { now.nanos() * TICKS_PER_NANOSECOND };

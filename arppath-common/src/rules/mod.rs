@@ -22,5 +22,5 @@ pub use self::ecmp::{Group, MAX_GROUPS, MAX_MEMBERS, Member};
 pub(crate) use self::finding::Finding;
 pub use self::key::{Field, KEY_WORDS};
 pub use self::memory::{Bank, MAX_METERS, RuleMemory, Scratch, are_in_force};
-pub use self::meter::{Band, Color, Count, Meter, Tally};
+pub use self::meter::{Band, Color, Count, Meter, Tally, TokenBucket};
 pub(crate) use self::tagging::{ignore_unicast, may_tag};

@@ -87,6 +87,8 @@ pub(super) struct Engine {
     pub(super) events: watch::Sender<()>,
     /// Gets the telemetry reports too.
     pub(super) reports: broadcast::Sender<Vec<u8>>,
+    /// An OpenFlow switch that does not use ARP-Path has only edge ports, which send none.
+    pub(super) sends_hellos: bool,
     roster: Roster,
     control_ring: Ring,
     data_ring: Ring,
@@ -124,6 +126,7 @@ impl Engine {
             carriers: Carriers::default(),
             counters: Box::default(),
             tap: None,
+            sends_hellos: true,
             rulebook: rulebook.into(),
             sessions: sessions.into(),
             events: watch::Sender::default(),

@@ -26,6 +26,8 @@ pub(super) struct OpenPort {
     pub(super) carrier_at: Instant,
     /// When it last changed, or else when the port was opened.
     pub(super) changed_at: SystemTime,
+    /// The interface that a controller has set down, which is set up again when the port goes.
+    pub(super) set_down: Option<u32>,
 }
 
 pub(super) struct PortSet {
@@ -169,6 +171,7 @@ impl PortSet {
             attachment,
             carrier_at: dataplane::now(),
             changed_at: SystemTime::now(),
+            set_down: None,
         };
         self.open.insert(port, open);
         record.set_open(&self.network, interface, true)?;
@@ -286,7 +289,8 @@ impl PortSet {
 
     /// Shuts an interface that the switch opened, while the programs still keep its frames out.
     fn shut(&self, port: PortId, open: &OpenPort) {
-        // This fails if the interface has gone. If it fails otherwise, so does the undoing that follows.
+        // These fail if the interface has gone. If they fail otherwise, so does the undoing that follows.
+        let _ = open.set_down.map(|index| self.network.set_up(index, true));
         let _ =
             self.journal.of_port(port).map(|it| it.set_open(&self.network, &open.interface, false));
     }

@@ -126,6 +126,20 @@ impl Server {
             "How long frames waited for a path, for each destination.",
             histogram(&repair),
         );
+        if let Some(hub) = &self.openflow {
+            let connected = hub.controllers().iter().filter(|it| it.role.is_some()).count();
+            page.add(
+                "openflow_controllers",
+                "Controllers that are connected.",
+                [(String::new(), connected)],
+            );
+            let packet_ins = [(String::new(), hub.switch().packet_ins())];
+            page.add(
+                "openflow_packet_ins_total",
+                "Frames sent to OpenFlow controllers.",
+                packet_ins,
+            );
+        }
         Ok(page.0)
     }
 }

@@ -1,5 +1,5 @@
 //! `arppath run`. One thread, the engine, drives the control logic and never waits for a client.
-//! The main thread serves the local socket, gRPC and metrics, and handles signals.
+//! The main thread serves the local socket, gRPC, OpenFlow and metrics, and handles signals.
 
 mod capture;
 mod carrier;
@@ -17,6 +17,7 @@ mod notices;
 mod notify;
 mod offload;
 mod openconfig;
+mod openflow;
 mod patterns;
 mod ports;
 pub(crate) mod prepare;
@@ -77,8 +78,16 @@ async fn serve(config: Config, loader: EbpfLoader<'static>) -> Result<()> {
         let socket = metrics.insert(http::bind(address, "metrics").await?);
         addresses += &format!(", metrics on {}", socket.local_addr()?);
     }
+    let mut transport = None;
+    if let Some(openflow) = &config.openflow {
+        let opened = transport.insert(openflow::Transport::open(&config, openflow).await?);
+        addresses += &format!(", OpenFlow on {}", opened.describe());
+    }
 
-    let (mut engine, remote) = start::start(&config, loader)?;
+    let (mut engine, remote, openflow) = start::start(&config, loader)?;
+    let openflow = openflow
+        .zip(transport)
+        .map(|(it, transport)| it.serve(transport, &mut engine, remote.clone()));
     let hooks: Vec<_> = engine.hooks().iter().map(ToString::to_string).collect();
     let ready = format!(
         "{} is ready: {} ports on {}{addresses}",
@@ -86,7 +95,7 @@ async fn serve(config: Config, loader: EbpfLoader<'static>) -> Result<()> {
         engine.ports.config.ports.len(),
         hooks.join(" and ")
     );
-    let server = server::Server::new(&engine, remote.clone())?;
+    let server = server::Server::new(&engine, remote.clone(), openflow.transpose()?)?;
     grpc.map(|listener| tokio::spawn(listener.serve(server.clone(), engine.sessions.clone())));
     metrics.map(|socket| tokio::spawn(http::serve(socket, metrics::router(server.clone()))));
     let (ended, end) = oneshot::channel();

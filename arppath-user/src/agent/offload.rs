@@ -24,14 +24,29 @@ struct Layout {
 }
 
 /// The frames that would have been on a wire. Gives the frame back if it is a batch of unknown kind.
-pub(super) fn finish(mut frame: Vec<u8>, segment_size: usize) -> Result<Vec<Vec<u8>>, Vec<u8>> {
-    let Some(layout) = Layout::of(&frame) else {
+pub(super) fn finish(frame: Vec<u8>, segment_size: usize) -> Result<Vec<Vec<u8>>, Vec<u8>> {
+    finish_from(payload_of(&frame), frame, segment_size)
+}
+
+fn payload_of(frame: &[u8]) -> Option<(u16, usize)> {
+    Headers::parse(&frame).ok().map(|headers| (headers.ethertype, headers.payload))
+}
+
+/// The same, given the type of the payload and where it starts.
+pub(super) fn finish_from(
+    payload: Option<(u16, usize)>,
+    mut frame: Vec<u8>,
+    segment_size: usize,
+) -> Result<Vec<Vec<u8>>, Vec<u8>> {
+    let Some(layout) = payload.and_then(|payload| Layout::of(&frame, payload)) else {
         return if segment_size == 0 { Ok(vec![frame]) } else { Err(frame) };
     };
     if segment_size == 0 {
         // An unfinished checksum is the sum of the pseudo-header alone.
-        if get(&frame, layout.checksum) == layout.pseudo_header_sum(&frame) {
-            layout.set_checksum(&mut frame);
+        let end = layout.end(&frame);
+        let unpadded = &mut frame[..end];
+        if get(unpadded, layout.checksum) == layout.pseudo_header_sum(unpadded) {
+            layout.set_checksum(unpadded);
         }
         return Ok(vec![frame]);
     }
@@ -49,8 +64,8 @@ pub(super) fn finish(mut frame: Vec<u8>, segment_size: usize) -> Result<Vec<Vec<
 }
 
 impl Layout {
-    fn of(frame: &[u8]) -> Option<Self> {
-        let Headers { ethertype, payload: ip, .. } = Headers::parse(&frame).ok()?;
+    fn of(frame: &[u8], (ethertype, ip): (u16, usize)) -> Option<Self> {
+        frame.get(ip..ip + 20)?;
         let (is_ipv6, addresses, protocol, transport) = match ethertype {
             0x0800 if get(frame, ip + 6) & 0x3fff == 0 && frame[ip] & 0xf >= 5 => {
                 (false, ip + 12..ip + 20, frame[ip + 9], ip + 4 * usize::from(frame[ip] & 0xf))
@@ -73,6 +88,13 @@ impl Layout {
             checksum,
             payload,
         })
+    }
+
+    /// Where any padding starts.
+    fn end(&self, frame: &[u8]) -> usize {
+        let (from, len_at) =
+            if self.is_ipv6 { (self.transport, self.ip + 4) } else { (self.ip, self.ip + 2) };
+        (from + usize::from(get(frame, len_at))).clamp(self.payload, frame.len())
     }
 
     fn renumber(&self, segment: &mut [u8], index: usize, offset: usize, is_last: bool) {
@@ -167,9 +189,11 @@ mod tests {
         for (is_ipv6, sequence) in [(false, None), (false, Some(7)), (true, None), (true, Some(7))]
         {
             let whole = frame(is_ipv6, sequence, b"odd");
-            let layout = Layout::of(&whole).unwrap();
+            let layout = Layout::of(&whole, payload_of(&whole).unwrap()).unwrap();
             let mut changed = whole.clone();
             set(&mut changed, layout.checksum, layout.pseudo_header_sum(&whole));
+            let padded = |frame: &[u8]| [frame, &[0; 9]].concat();
+            assert_eq!(finish(padded(&changed), 0), Ok(vec![padded(&whole)]));
             assert_eq!(finish(changed.clone(), 0), Ok(vec![whole]));
             set(&mut changed, layout.checksum, 0x1234);
             assert_eq!(finish(changed.clone(), 0), Ok(vec![changed]));

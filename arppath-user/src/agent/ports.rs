@@ -10,7 +10,7 @@ use tracing::info;
 
 use super::engine::Engine;
 use super::local;
-use crate::config::{Config, NetworkFlags, Origin, PortSpec};
+use crate::config::{Config, NetworkFlags, Origin, PortSpec, Role};
 use crate::dataplane;
 
 impl Engine {
@@ -28,7 +28,7 @@ impl Engine {
         let [flood_rate, stream_rate] = config.flood_rates(spec);
         let settings = PortConfig {
             mac: if has_local { local::control_source(mac) } else { mac },
-            role: spec.role().into(),
+            role: if self.sends_hellos { spec.role() } else { Role::Edge }.into(),
             max_hosts: spec.max_hosts.map_or(config.max_hosts, |max| max.0 as u32),
             flood_rate,
             networks: spec.networks().unwrap_or_default(),

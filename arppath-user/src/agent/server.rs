@@ -18,6 +18,7 @@ use tokio::sync::{Mutex, Semaphore, watch};
 use tokio::time::timeout;
 
 use super::engine::{Engine, Remote};
+use super::openflow::Hub;
 use super::rulebook::Rulebook;
 use super::{queues, report};
 use crate::api::{self, Envelope, Reply, Request, RulesRow};
@@ -65,10 +66,15 @@ pub(super) struct Server {
     pub(super) rulebook: Arc<Rulebook>,
     pub(super) events: watch::Sender<()>,
     pub(super) capture_ring: Mutex<Map>,
+    pub(super) openflow: Option<Arc<Hub>>,
 }
 
 impl Server {
-    pub(super) fn new(engine: &Engine, remote: Remote) -> Result<Arc<Self>> {
+    pub(super) fn new(
+        engine: &Engine,
+        remote: Remote,
+        openflow: Option<Arc<Hub>>,
+    ) -> Result<Arc<Self>> {
         let mut dataplane = engine.ports.dataplane.lock();
         if engine.ports.config.debug {
             let logger = dataplane.logger()?;
@@ -91,6 +97,7 @@ impl Server {
             rulebook,
             events,
             capture_ring,
+            openflow,
         }))
     }
 
@@ -186,8 +193,27 @@ impl Server {
                     .rows([engine.call(|it| it.control.probe(frame, dataplane::now())).await?])
                     .await
             }
+            Request::Flows => answer.rows(self.on_flows(|it| it.flows(dataplane::now()))?).await,
+            Request::Groups => answer.rows(self.on_flows(|it| it.groups())?).await,
+            Request::Meters => answer.rows(self.on_flows(|it| it.meters())?).await,
+            Request::Controllers => answer.rows(self.hub()?.controllers()).await,
+            Request::TraceFlow(words) => {
+                let lines = self.on_flows(|it| it.trace(&words, dataplane::now()))?;
+                answer.rows(lines.map_err(anyhow::Error::msg)?).await
+            }
             Request::Capture | Request::Reports => Ok(()),
         }
+    }
+
+    fn hub(&self) -> Result<&Hub> {
+        self.openflow.as_deref().context("this switch has no flow tables; start it with --openflow")
+    }
+
+    fn on_flows<T>(
+        &self,
+        task: impl FnOnce(&mut arppath_openflow::Switch<Tables>) -> T,
+    ) -> Result<T> {
+        Ok(task(&mut self.hub()?.switch()))
     }
 
     fn edit(

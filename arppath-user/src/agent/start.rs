@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use arppath_common::{Datapath, Numbering, PortId, Table};
 use arppath_control::Control;
 use arppath_net::Network;
@@ -13,14 +13,18 @@ use tracing::{info, warn};
 use super::engine::{Engine, Remote};
 use super::interfaces::PortSet;
 use super::notices::Notices;
+use super::openflow::Prepared;
 use super::rulebook::Rulebook;
 use super::survey::Survey;
 use super::{election, local, prepare};
 use crate::config::{Config, HookChoice, Origin, PortSpec, Repair};
-use crate::dataplane::{self, Dataplane, Hook, Pins, REORDERS_READS, Shared};
+use crate::dataplane::{self, Dataplane, FlowPages, Hook, Object, Pins, REORDERS_READS, Shared};
 use crate::journal::{Journal, Owners};
 
-pub(super) fn start(config: &Config, loader: EbpfLoader<'static>) -> Result<(Engine, Remote)> {
+/// The engine, the way to it, and the OpenFlow switch if there is one.
+type Started = (Engine, Remote, Option<Prepared>);
+
+pub(super) fn start(config: &Config, loader: EbpfLoader<'static>) -> Result<Started> {
     let name = &config.name;
     let mut journal = Journal::open(name)?;
     journal.check_pins()?;
@@ -35,6 +39,11 @@ pub(super) fn start(config: &Config, loader: EbpfLoader<'static>) -> Result<(Eng
     }
     let pins = config.pin.as_deref().map(|root| Pins::find(root, name)).transpose()?;
     let adopting = pins.as_ref().is_some_and(|pins| pins.folder.exists());
+    ensure!(
+        config.openflow.is_some()
+            || !pins.as_ref().is_some_and(|it| FlowPages::are_pinned(&it.folder)),
+        "{name} is pinned with OpenFlow's tables; adopt it with --openflow, or remove it with: arppath clean --name {name}"
+    );
     if !adopting {
         if !journal.records.is_empty() {
             info!("restoring the interfaces that an earlier {name} left changed");
@@ -81,11 +90,12 @@ fn assemble(
     pins: Option<Pins>,
     adopting: bool,
     loader: EbpfLoader<'static>,
-) -> Result<(Engine, Remote)> {
+) -> Result<Started> {
     pins.iter().try_for_each(|pins| pins.open(&config.settings()))?;
     let folder = pins.as_ref().map(|pins| pins.folder.as_path());
+    let object = if config.openflow.is_some() { Object::OpenFlow } else { Object::Plain };
     let dataplane =
-        Dataplane::open(loader, REORDERS_READS, &config.settings(), config.debug, folder)?;
+        Dataplane::open(loader, object, REORDERS_READS, &config.settings(), config.debug, folder)?;
     let tables = dataplane.tables().clone();
     if adopting {
         config.ports =
@@ -128,8 +138,10 @@ fn assemble(
     ports.journal.save()?;
     let control = Control::new(tables, identity, dataplane::now());
     let (mut engine, remote) = Engine::new(control, ports, notices, rulebook, sessions)?;
+    let is_hybrid = engine.ports.config.openflow.as_ref().map(|it| it.is_hybrid);
+    let openflow = is_hybrid.map(|is_hybrid| Prepared::new(&mut engine, is_hybrid)).transpose()?;
     engine.open_all()?;
-    Ok((engine, remote))
+    Ok((engine, remote, openflow))
 }
 
 impl PortSet {

@@ -17,7 +17,7 @@ use arppath_topology::{BitRate, Topology};
 use super::checks;
 use super::output::{self, Progress, or_dash, row, say};
 use crate::api::{Request, Target};
-use crate::config::{Address, DEFAULT_PIN_DIR, HookChoice, Name};
+use crate::config::{Address, DEFAULT_PIN_DIR, Endpoint, HookChoice, Name};
 use crate::{instance, privileges};
 
 pub(super) const CONTROLLER_ADDRESS: &str = "127.0.0.1:8181";
@@ -104,6 +104,9 @@ pub(crate) struct Up {
     /// Also start a controller, with its web view here [default: 127.0.0.1:8181, or a free port]
     #[arg(long, value_name = "ADDR:PORT", num_args = 0..=1, require_equals = true)]
     ui: Option<Option<Address>>,
+    /// Make each an OpenFlow switch with this controller, such as tcp:127.0.0.1:6653; may be repeated
+    #[arg(long, value_name = "TARGET")]
+    openflow: Vec<Endpoint>,
     /// Flags for each `arppath run`, such as --hello-interval 5ms
     #[arg(last = true)]
     flags: Vec<String>,
@@ -196,7 +199,7 @@ pub(crate) fn run(command: Command) -> Result<()> {
     }
 }
 
-fn up(args: Up) -> Result<()> {
+fn up(mut args: Up) -> Result<()> {
     let mut topology = args.division.load(&args.topology)?;
     let rates = topology
         .links
@@ -209,6 +212,20 @@ fn up(args: Up) -> Result<()> {
         !xdp || !topology.is_shaped(),
         "XDP bypasses shapers, and this topology has some; use --hook tc"
     );
+    ensure!(
+        topology.switches.len() == 1 || !args.openflow.iter().any(Endpoint::is_listener),
+        "the switches cannot all listen in one place; each has the socket {} for ovs-ofctl",
+        instance::path(&format!("{}.SWITCH", args.name), instance::MANAGEMENT).display()
+    );
+    if !args.openflow.is_empty() {
+        ensure!(
+            matches!(args.switch, Switch::Arppath),
+            "--openflow is for arppath, and --switch chose another"
+        );
+        // The switches have a namespace of their own, and a controller is more often on the machine.
+        args.flags.push(format!("--openflow-netns=/proc/{}/ns/net", process::id()));
+        args.flags.extend(args.openflow.iter().map(|target| format!("--openflow={target}")));
+    }
     let switching = match args.switch {
         Switch::Arppath => Switching::Arppath {
             program: env::current_exe()?,

@@ -6,6 +6,7 @@ pub(crate) mod clean;
 pub(crate) mod controller;
 pub(crate) mod demo;
 pub(crate) mod doctor;
+pub(crate) mod flow;
 pub(crate) mod lab;
 mod output;
 pub(crate) mod p4info;

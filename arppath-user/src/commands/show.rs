@@ -6,6 +6,7 @@ use anyhow::Result;
 use arppath_common::DropReason;
 use arppath_service::rows::{HostRow, PortRow, SwitchRow, network};
 
+use super::flow;
 use super::output::{self, or_dash, row, say, seconds};
 use crate::api::{CountersRow, NeighborRow, PathRow, Request, Target};
 
@@ -35,6 +36,14 @@ enum What {
     Counters,
     /// The counters and more, for Prometheus
     Metrics,
+    /// OpenFlow's flows, with what has matched each
+    Flows,
+    /// Its groups
+    Groups,
+    /// Its meters
+    Meters,
+    /// Its controllers, and why any is not connected
+    Controllers,
 }
 
 pub(crate) fn run(Args { what, target, json }: &Args) -> Result<()> {
@@ -60,6 +69,10 @@ pub(crate) fn run(Args { what, target, json }: &Args) -> Result<()> {
         What::Metrics => print(*json, target.ask_one(&Request::Metrics)?, |text: String| {
             say!("{}", text.trim_end())
         }),
+        What::Flows => print(*json, target.ask(&Request::Flows)?, flow::flows),
+        What::Groups => print(*json, target.ask(&Request::Groups)?, flow::groups),
+        What::Meters => print(*json, target.ask(&Request::Meters)?, flow::meters),
+        What::Controllers => print(*json, target.ask(&Request::Controllers)?, flow::controllers),
         What::Hosts => print(*json, target.ask(&Request::Hosts)?, hosts),
         What::Ports => print(*json, target.ask(&Request::Ports)?, ports),
         What::Neighbors => print(*json, target.ask(&Request::Neighbors)?, neighbors),

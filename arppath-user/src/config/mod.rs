@@ -4,6 +4,7 @@ mod files;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzzing;
 mod numbers;
+mod openflow;
 mod ports;
 mod values;
 
@@ -27,10 +28,11 @@ use toml::Spanned;
 use self::files::read_key;
 pub(crate) use self::files::{empty_file_warning, read_rules, read_tls};
 pub(crate) use self::numbers::Ports;
+pub(crate) use self::openflow::{Endpoint, OpenFlow};
 pub(crate) use self::ports::{FloodRate, MaxHosts, NetworkFlags, Origin, PortSpec};
 use self::values::MAX_TABLE_SIZE;
 pub(crate) use self::values::{
-    Address, HookChoice, Ipv6, Name, Number, PortNumber, Repair, Role, Time,
+    Address, HookChoice, Ipv6, Name, Number, PortNumber, Repair, Role, TableMiss, Time,
 };
 
 const MAX_FILE_SIZE: u64 = 1 << 20;
@@ -138,7 +140,20 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N")]
     #[serde(alias = "cpu-port")]
     cpu_port: Option<Number<1, 511>>,
-    /// The certificate for gRPC, in PEM
+    /// Be an OpenFlow 1.3 switch, with this controller or listener; may be repeated. Such as
+    /// tcp:127.0.0.1:6653, ssl:HOST, ptcp:6654 or punix:FILE
+    #[arg(long, value_name = "TARGET")]
+    #[serde(deserialize_with = "Endpoint::one_or_more")]
+    openflow: Vec<Endpoint>,
+    /// What becomes of a frame that matches no OpenFlow flow [default: arppath]
+    #[arg(long)]
+    #[serde(alias = "table-miss")]
+    table_miss: Option<TableMiss>,
+    /// Look for OpenFlow controllers in this network namespace first, such as /proc/1/ns/net
+    #[arg(long, value_name = "FILE")]
+    #[serde(alias = "openflow-netns")]
+    openflow_netns: Option<PathBuf>,
+    /// The certificate for gRPC and OpenFlow, in PEM
     #[arg(long, value_name = "FILE")]
     #[serde(alias = "tls-cert")]
     tls_cert: Option<PathBuf>,
@@ -146,11 +161,11 @@ pub(crate) struct Args {
     #[arg(long, value_name = "FILE")]
     #[serde(alias = "tls-key")]
     tls_key: Option<PathBuf>,
-    /// The authority that must have signed each client's certificate
+    /// The authority that must have signed each client's and controller's certificate
     #[arg(long, value_name = "FILE")]
     #[serde(alias = "tls-ca")]
     tls_ca: Option<PathBuf>,
-    /// Serve gRPC without TLS beyond loopback, to anyone who can reach it
+    /// Allow gRPC and OpenFlow without TLS beyond loopback, for anyone who can reach them
     #[arg(long)]
     insecure: bool,
     /// Serve Prometheus metrics here, at /metrics
@@ -197,6 +212,7 @@ pub(crate) struct Config {
     pub(crate) grpc_addr: Option<SocketAddr>,
     pub(crate) cpu_port: u16,
     pub(crate) tls: Option<Tls>,
+    pub(crate) openflow: Option<OpenFlow>,
     pub(crate) metrics_addr: Option<SocketAddr>,
 }
 
@@ -227,6 +243,15 @@ impl Config {
             learn_time >= lock_time,
             "the learn time, {learn_time:?}, is shorter than the lock time, {lock_time:?}"
         );
+        if let Some(spec) =
+            self.openflow.as_ref().and(self.ports.numbered(0).and_then(|it| self.ports.get(it)))
+        {
+            ensure!(
+                spec.origin == Origin::Local,
+                "{}: OpenFlow has no port 0; give it another number",
+                spec.interface
+            );
+        }
         for spec in self.ports.iter().map(|(_, spec)| spec).chain(&self.patterns) {
             let networks = spec.networks().map_err(|why| anyhow!(why))?;
             ensure!(
@@ -256,6 +281,7 @@ impl Args {
             text::from_toml(&text).map_err(|error| error.within(path.display()))?;
         for relative in [
             &mut file.key_file,
+            &mut file.openflow_netns,
             &mut file.pin_dir,
             &mut file.rules_file,
             &mut file.tls_cert,
@@ -266,6 +292,11 @@ impl Args {
         .flatten()
         {
             *relative = path.with_file_name("").join(&relative);
+        }
+        for endpoint in &mut file.openflow {
+            if let Endpoint::DialUnix(socket) | Endpoint::ListenUnix(socket) = endpoint {
+                *socket = path.with_file_name("").join(&socket);
+            }
         }
         let ends: Vec<_> = text.match_indices('\n').map(|(end, _)| end).collect();
         self.over(file, |offset| {
@@ -306,14 +337,20 @@ impl Args {
             self.tls_ca.or(file.tls_ca),
         ])?;
         let grpc_addr = self.grpc_server_addr.or(file.grpc_server_addr).map(|address| address.0);
+        let is_insecure = self.insecure || file.insecure;
         ensure!(
             grpc_addr.is_none_or(|it| it.ip().to_canonical().is_loopback())
                 || tls.is_some()
-                || self.insecure
-                || file.insecure,
+                || is_insecure,
             "without TLS, anyone who can reach the gRPC address controls the switch; \
              give --tls-cert, --tls-key and --tls-ca, or a loopback address, or --insecure"
         );
+        let openflow = OpenFlow::new(
+            if self.openflow.is_empty() { file.openflow } else { self.openflow },
+            self.table_miss.or(file.table_miss),
+            self.openflow_netns.or(file.openflow_netns),
+        )?;
+        openflow.iter().try_for_each(|it| it.check_security(tls.is_some(), is_insecure))?;
         let table_size = self.table_size.or(file.table_size).map_or(65_536, |size| size.0 as u32);
         let name = self.name.or(file.name).map_or_else(|| "default".into(), |name| name.0);
         let pin_dir = self.pin_dir.or(file.pin_dir).unwrap_or_else(|| DEFAULT_PIN_DIR.into());
@@ -354,6 +391,7 @@ impl Args {
             grpc_addr,
             cpu_port,
             tls,
+            openflow,
             metrics_addr: self.metrics_addr.or(file.metrics_addr).map(|address| address.0),
         };
         config.check().map(|()| config)
@@ -490,6 +528,12 @@ mod tests {
             ("-i a", "local = { interface = 'b', vlam = 1 }", "/s.toml:1: unknown field `vlam`"),
             ("-i a", "rules = ['forward 321']", "/s.toml:1: there is no port 321"),
             ("", "", "there are no ports"),
+            ("-i a --openflow 127.0.0.1", "", "is no target"),
+            ("-i a", "\nopenflow = [6653]", "/s.toml:2: 6653 is no target"),
+            ("-i a --table-miss drop", "", "give --openflow"),
+            ("-i 0@a --openflow ptcp:", "", "OpenFlow has no port 0"),
+            ("-i a", "openflow = 'tcp:192.0.2.1'", "or --insecure"),
+            ("-i a --openflow pssl:", "", "needs --tls-cert"),
             ("-i a --learn-time 500ms", "", "shorter than the lock time"),
             ("-i a --name ../x", "", "is not a name"),
             ("-i a", "\nlock_time = 5", "/s.toml:2: \"5\" is not a time"),

@@ -212,6 +212,15 @@ choice! {
     }
 }
 
+choice! {
+    TableMiss {
+        /// ARP-Path forwards it
+        Arppath,
+        /// It is dropped, and the switch sends no frame of its own until a flow uses NORMAL
+        Drop
+    }
+}
+
 impl From<Role> for arppath_control::Role {
     fn from(role: Role) -> Self {
         match role {

@@ -3,6 +3,7 @@
 mod attach;
 pub(crate) mod kernel;
 mod names;
+mod pages;
 mod pins;
 mod programs;
 mod rings;
@@ -25,6 +26,7 @@ pub use self::kernel::now;
 pub use self::names::Hook;
 pub(crate) use self::names::{EXIT_PROGRAM, GATE_PROGRAM};
 use self::names::{TC_PROGRAM, XDP_PROGRAM};
+pub(crate) use self::pages::FlowPages;
 pub(crate) use self::pins::Pins;
 pub(crate) use self::programs::XdpRefused;
 use self::programs::{NEEDS, Programs};
@@ -33,12 +35,21 @@ pub use self::tables::Tables;
 pub(crate) use self::xsk::XskSocket;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("ARPPATH_EBPF_PATH"));
+static OPENFLOW_OBJECT: &[u8] = aya::include_bytes_aligned!(env!("ARPPATH_OPENFLOW_PATH"));
+
+/// Which programs a switch has. Both kinds have the same names, and the same maps for ARP-Path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Object {
+    Plain,
+    /// With flow tables, and with no lean form.
+    OpenFlow,
+}
 
 /// Whether this processor may let one read overtake another.
 pub(crate) const REORDERS_READS: bool = !cfg!(any(target_arch = "x86", target_arch = "x86_64"));
 
 /// The maps that outlive a pinned switch's agent. The others hold nothing worth keeping.
-const PINNED_MAPS: [&str; 11] = [
+const PINNED_MAPS: [&str; 12] = [
     "SWITCH",
     "TABLE",
     "RULES",
@@ -50,6 +61,7 @@ const PINNED_MAPS: [&str; 11] = [
     "DEVICES",
     "GATE",
     "GUARD_GATE",
+    "FLOW_PAGES",
 ];
 
 #[derive(Clone, Copy)]
@@ -85,14 +97,16 @@ impl Dataplane {
         debug: bool,
         pins: Option<&Path>,
     ) -> Result<Self> {
-        let mut dataplane = Self::open(EbpfLoader::new(), reorders_reads, settings, debug, pins)?;
+        let mut dataplane =
+            Self::open(EbpfLoader::new(), Object::Plain, reorders_reads, settings, debug, pins)?;
         dataplane.go_full()?;
         dataplane.load_hooks(&[hook], &[]).map(|()| Self { hook, ..dataplane })
     }
 
     /// Like [`load`](Self::load), for the program that a plain switch starts with.
     pub fn load_lean(hook: Hook, settings: &Settings) -> Result<Self> {
-        let mut dataplane = Self::open(EbpfLoader::new(), REORDERS_READS, settings, false, None)?;
+        let mut dataplane =
+            Self::open(EbpfLoader::new(), Object::Plain, REORDERS_READS, settings, false, None)?;
         dataplane.load_hooks(&[hook], &[]).map(|()| Self { hook, ..dataplane })
     }
 
@@ -110,6 +124,7 @@ impl Dataplane {
     /// Makes or finds the maps, and loads no program yet.
     pub(crate) fn open(
         loader: EbpfLoader<'static>,
+        object: Object,
         reorders_reads: bool,
         settings: &Settings,
         debug: bool,
@@ -129,14 +144,14 @@ impl Dataplane {
             loader.map_pin_path(name, folder.join(name));
         }
         let mut ebpf = loader
-            .load(OBJECT)
+            .load(if object == Object::Plain { OBJECT } else { OPENFLOW_OBJECT })
             .map_err(|error| anyhow!("cannot make the eBPF maps: {:#}; {NEEDS}", anyhow!(error)))?;
 
         let tables = Tables::map(&mut ebpf, pins)?;
         tables.switch().configure(settings, random_seed()?);
         tables.switch().set_capturing(false);
         Ok(Self {
-            programs: Programs::new(ebpf),
+            programs: Programs::new(ebpf, object == Object::OpenFlow),
             hook: Hook::Tc,
             tables,
             sockets: 0,
@@ -189,6 +204,12 @@ impl Dataplane {
     /// Takes a map out, for a reader with a life of its own.
     pub fn take_map(&mut self, name: &str) -> Result<Map> {
         self.programs.ebpf.take_map(name).with_context(|| format!("the eBPF object lacks {name}"))
+    }
+
+    /// Takes out what only an OpenFlow switch has: its tables, and its ring of packet-ins.
+    pub(crate) fn take_flow_maps(&mut self, pins: Option<&Path>) -> Result<(FlowPages, Ring)> {
+        let pages = FlowPages::open(self.take_map("FLOW_PAGES")?, pins)?;
+        Ok((pages, Ring(self.take_map("PACKET_INS")?.try_into()?)))
     }
 
     pub(crate) fn logger(&mut self) -> Result<aya_log::EbpfLogger<&'static dyn log::Log>> {

@@ -50,10 +50,10 @@ pub(super) struct Programs {
 }
 
 impl Programs {
-    pub(super) fn new(ebpf: Ebpf) -> Self {
+    pub(super) fn new(ebpf: Ebpf, is_full: bool) -> Self {
         Self {
             ebpf,
-            is_full: false,
+            is_full,
             failed_swap: None,
             hooks: Vec::new(),
             links: BTreeMap::new(),

@@ -16,7 +16,7 @@ use aya::Ebpf;
 use aya::maps::{Array, ArrayOfMaps, HashMap, IterableMap, Map, MapData};
 use memmap2::{MmapOptions, MmapRaw};
 
-const MMAPABLE: u32 = 1 << 10;
+pub(super) const MMAPABLE: u32 = 1 << 10;
 const RULE_MEMORY: &str = "RULE_MEMORY";
 
 /// The very memory that the eBPF programs use, so the agent changes it as atomically as they do.
@@ -76,7 +76,7 @@ impl Tables {
     }
 }
 
-fn map_array<T>(map: &MapData, name: &str) -> Result<MmapRaw> {
+pub(super) fn map_array<T>(map: &MapData, name: &str) -> Result<MmapRaw> {
     let info = map.info()?;
     ensure!(
         info.value_size() as usize == size_of::<T>(),

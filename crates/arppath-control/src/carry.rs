@@ -114,6 +114,10 @@ impl Carry {
         let mut onward = ports_for(cx, links, &held.frame);
         match cx.pipeline(ingress).rules(&mut held.frame) {
             Ruling::Normal | Ruling::Flood => {
+                if cx.detour.as_ref().is_some_and(|it| !it.lets_pass(ingress, &held.frame, cx.now))
+                {
+                    return None;
+                }
                 // A switch that took the frame for a host's would carry it again, and so on.
                 links.greet_deaf_ports(cx);
                 deliver(cx, links, &held)
@@ -166,7 +170,9 @@ fn deliver(cx: &mut Context<impl Datapath>, links: &Links, held: &Held) {
     for port in ports.into_iter().filter(|&port| port != held.ingress && Some(port) != source_port)
     {
         let mut frame = held.frame.clone();
-        if cx.pipeline(port).depart(&mut frame, port, None) == Verdict::Forward(port) {
+        if !cx.switch().port(port).is_muted()
+            && cx.pipeline(port).depart(&mut frame, port, None) == Verdict::Forward(port)
+        {
             cx.act(Action::Send(port, frame));
         }
     }

@@ -12,7 +12,7 @@ use arppath_common::{
 };
 
 use crate::held::Held;
-use crate::{Action, Config, SwitchId, carry_out};
+use crate::{Action, Config, Detour, SwitchId, carry_out};
 
 /// How often a table update is tried while the data plane changes the same entry.
 const ATTEMPTS: usize = 64;
@@ -37,6 +37,7 @@ pub(crate) struct Context<D> {
     pub(crate) lag_ends: Instant,
     pub(crate) random: fastrand::Rng,
     pub(crate) actions: VecDeque<Action>,
+    pub(crate) detour: Option<Box<dyn Detour>>,
 }
 
 impl<D: Datapath> Context<D> {
@@ -62,6 +63,7 @@ impl<D: Datapath> Context<D> {
             lag_ends: now,
             random,
             actions: VecDeque::new(),
+            detour: None,
         }
     }
 
@@ -154,6 +156,9 @@ impl<D: Datapath> Context<D> {
     pub(crate) fn forward(&mut self, mut held: Held, egress: PortId) {
         match self.pipeline(egress).depart(&mut held.frame, egress, None) {
             Verdict::Drop(reason) => self.discard(held, reason),
+            _ if self.switch().port(egress).is_muted() => {
+                self.discard(held, DropReason::PortDisabled)
+            }
             _ => self.act(Action::Send(egress, held.frame)),
         }
     }

@@ -6,6 +6,7 @@ use std::{io, mem};
 
 use crate::Network;
 
+const GSET: u32 = 0x01;
 const GDRVINFO: u32 = 0x03;
 const GLINK: u32 = 0x0a;
 const GSTRINGS: u32 = 0x1b;
@@ -122,6 +123,17 @@ impl Network {
         let [receive, combined] =
             self.ethtool(interface, &mut words).map_or([0; 2], |()| [words[5], words[8]]);
         (receive + combined).max(1)
+    }
+
+    /// A link's megabits a second and whether it is half duplex, if the driver knows.
+    pub fn speed(&self, interface: &str) -> Option<(u32, bool)> {
+        // struct ethtool_cmd, which has the speed in two halves.
+        let mut words = [GSET, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+        self.ethtool(interface, &mut words).ok()?;
+        let ([a, b, duplex, _], [c, d, ..]) = (words[3].to_ne_bytes(), words[7].to_ne_bytes());
+        let [low, high] = [[a, b], [c, d]].map(u16::from_ne_bytes).map(u32::from);
+        Some(((high << 16) | low, duplex == 0))
+            .filter(|&(speed, _)| speed != u32::MAX && speed != 0)
     }
 
     /// Asks the driver whether there is a carrier. Netlink's events can lag by a second.

@@ -25,7 +25,8 @@ pub struct Netns {
 }
 
 impl Netns {
-    fn open(path: PathBuf) -> io::Result<Self> {
+    /// Opens the namespace of a file, such as `/proc/1/ns/net`.
+    pub fn open(path: PathBuf) -> io::Result<Self> {
         let file = File::open(&path)?;
         Ok(Self { id: file.metadata()?.ino(), file, path })
     }

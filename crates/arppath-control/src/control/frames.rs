@@ -10,9 +10,19 @@ use crate::{Action, reservations};
 
 impl<D: Datapath> Control<D> {
     /// Runs a frame through the whole pipeline, now that it may enter.
-    pub(super) fn run(&mut self, mut held: Held) {
-        let verdict = self.cx.pipeline(held.ingress).run(&mut held.frame);
-        let held = self.cx.held(held.ingress, held.frame);
+    pub(super) fn run(&mut self, Held { ingress, mut frame, .. }: Held) {
+        if let Some(detour) = &self.cx.detour {
+            if let Err(frame) = detour.enter(ingress, frame) {
+                self.cx.act(Action::Drop(ingress, frame, DropReason::PuntQueueFull));
+            }
+        } else {
+            let verdict = self.cx.pipeline(ingress).run(&mut frame);
+            self.conclude(self.cx.held(ingress, frame), verdict);
+        }
+    }
+
+    /// Follows up what a pipeline has learned from a frame, and carries out its verdict.
+    pub(super) fn conclude(&mut self, held: Held, verdict: Verdict) {
         self.repair.claim(&mut self.cx, &mut self.links, held.source());
         self.execute(held, verdict);
     }

@@ -25,8 +25,8 @@ use crate::sweep::Sweep;
 use crate::tenants::Tenants;
 use crate::veto::Veto;
 use crate::{
-    Action, Config, Neighbor, Notice, PortConfig, RepairStats, Role, Status, SwitchId, TenantHost,
-    reservations, telemetry, untag,
+    Action, Config, Detour, Neighbor, Notice, PortConfig, RepairStats, Role, Status, SwitchId,
+    TenantHost, reservations, telemetry, untag,
 };
 
 /// One switch's control logic, over its data plane's tables.
@@ -214,6 +214,17 @@ impl<D: Datapath> Control<D> {
             self.cx.overruled_at.set(now + self.cx.switch().lock_time());
         }
         self.cx.forward(self.cx.held(port, frame), port);
+    }
+
+    /// Puts tables of the caller's own between the rules and ARP-Path.
+    pub fn set_detour(&mut self, detour: Box<dyn Detour>) {
+        self.cx.detour = Some(detour);
+    }
+
+    /// Carries out a verdict that the caller has reached, on a frame in the fabric's form.
+    pub fn carry_out(&mut self, ingress: PortId, frame: Vec<u8>, verdict: Verdict, now: Instant) {
+        self.cx.now = now;
+        self.conclude(self.cx.held(ingress, frame), verdict);
     }
 
     /// Points an address at a neighbour, on a controller's word, and sends on the frames that wait
