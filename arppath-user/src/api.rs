@@ -54,6 +54,8 @@ pub(crate) enum Request {
     Groups,
     Meters,
     Controllers,
+    /// One row. A pure OpenFlow switch sends none.
+    SendsHellos,
     /// A row of text for each step of the frame that the words describe.
     TraceFlow(String),
     /// Rows of [`Captured`], until the client hangs up. The first is null, and marks the start.

@@ -35,10 +35,10 @@ pub struct Journey {
     pub action: u32,
     /// How many zeros the last copy got at its end.
     pub padding: u32,
+    /// How many bytes it got in front of its payload.
+    pub added: u32,
     pub ingress: u8,
     pub is_from_xdp: bool,
-    /// Bytes have been put in front of the frame.
-    pub has_grown: bool,
     /// An action has chosen a queue for it.
     pub has_queue: bool,
 }

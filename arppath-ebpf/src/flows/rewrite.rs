@@ -1,7 +1,7 @@
 //! Making a hook's frame what the actions have made of its copy.
 
-use arppath_common::layout::{ETHERTYPE_AT, IPV4, IPV6};
-use arppath_common::verifier::{opaque, repeat_while};
+use arppath_common::layout::{C_TAG, ETHERTYPE_AT, IPV4, IPV6};
+use arppath_common::verifier::{opaque, repeat, repeat_while};
 use arppath_common::{Frame, FrameMut};
 use arppath_flows::{Packet, Run};
 use aya_ebpf::bindings::BPF_F_ADJ_ROOM_FIXED_GSO;
@@ -16,6 +16,8 @@ use crate::tc;
 
 const TAG_LEN: usize = 4;
 const HEADER_LEN: usize = 14;
+const MPLS: u16 = 0x8847;
+const MPLS_MULTICAST: u16 = 0x8848;
 
 pub trait Rewrite: Context {
     /// Writes the run's packet over the frame.
@@ -63,7 +65,8 @@ impl Rewrite for XdpContext {
 impl Rewrite for TcContext {
     /// The outer VLAN tag stays apart from the bytes, where the kernel keeps it.
     fn rewrite(&self, run: &mut Run, journey: &mut Journey) -> Option<()> {
-        let tag = run.packet().outer_tag();
+        let is_labelled_batch = self.segment_size() != 0 && has_tagged_label(run.packet());
+        let tag = if is_labelled_batch { 0 } else { run.packet().outer_tag() };
         let skipped = if tag == 0 { 0 } else { TAG_LEN };
         if journey.padding != 0 {
             set_len(self, Context::len(self) - core::mem::take(&mut journey.padding) as usize)?;
@@ -74,7 +77,13 @@ impl Rewrite for TcContext {
         }
         let packet = run.packet();
         self.whole().write(0, packet.bytes_at::<ETHERTYPE_AT>(0)?)?;
-        store(self, ETHERTYPE_AT, packet.head(ETHERTYPE_AT + skipped))?;
+        // In two parts, since only what follows the link's header counts in the frame's sum.
+        let (link, rest) =
+            (packet.head(ETHERTYPE_AT + skipped), HEADER_LEN + journey.added as usize);
+        store(self, ETHERTYPE_AT, link.get(..rest - ETHERTYPE_AT).unwrap_or(link))?;
+        if let bytes @ [_, ..] = packet.head(rest + skipped) {
+            store(self, rest, bytes)?;
+        }
         if packet.padding() != 0 {
             set_len(self, Context::len(self) + packet.padding())?;
             journey.padding = packet.padding() as u32;
@@ -111,26 +120,48 @@ impl Rewrite for TcContext {
     }
 }
 
+/// The kernel could not split such a batch with its tag apart: it would take the last label for a tag.
+fn has_tagged_label(packet: &Packet) -> bool {
+    let is_label = |offset| matches!(packet.u16_at(offset), Some(MPLS | MPLS_MULTICAST));
+    is_label(ETHERTYPE_AT + TAG_LEN) || is_label(ETHERTYPE_AT + 2 * TAG_LEN)
+}
+
 /// Gives the frame the packet's length, and no loose tag.
 ///
 /// The kernel splits a batch and finishes a checksum where it believes IP to start, and copies all
-/// that is in front. So whatever is in front of IP is taken off, and then added as part of the link's
-/// header. Once that has been done, a later copy with fewer labels cannot undo it.
+/// that is in front. So whatever is in front of IP is taken off, and then added as part of the link's header.
 fn reshape(hook: &TcContext, run: &mut Run, journey: &mut Journey, skipped: usize) -> Option<()> {
-    repeat_while((Packet::WINDOW / TAG_LEN) as u32, || {
-        hook.loose_tag() != 0 && hook.whole().pop_tag().is_some() && hook.loose_tag() != 0
-    });
     let ((ethertype, payload), len) = (run.payload(), run.packet().size() - skipped);
-    let is_ip = matches!(ethertype, IPV4 | IPV6) && !journey.has_grown;
-    let in_front = if is_ip { payload - skipped - HEADER_LEN } else { 0 };
+    if journey.added != 0 {
+        make_tags_of(hook, core::mem::take(&mut journey.added), ethertype)?;
+    }
+    repeat_while((Packet::MAX_HEAD / TAG_LEN) as u32, || {
+        hook.loose_tag() != 0 && hook.whole().pop_tag().is_some()
+    });
+    let in_front =
+        if matches!(ethertype, IPV4 | IPV6) { payload - skipped - HEADER_LEN } else { 0 };
     let excess = (Context::len(hook) + in_front).saturating_sub(len) as u32;
     if excess != 0 && !tc::shrink(hook, excess, ethertype, BPF_F_ADJ_ROOM_FIXED_GSO) {
         // Too little would be left to pass for IP. All of it is about to be written.
         return set_len(hook, len).filter(|()| run.packet().rest() == 0);
     }
-    let lack = len.saturating_sub(Context::len(hook)) as u32;
-    journey.has_grown |= lack != 0;
-    (lack == 0 || hook.grow(lack)).then_some(())
+    journey.added = len.saturating_sub(Context::len(hook)) as u32;
+    (journey.added == 0 || hook.grow(journey.added)).then_some(())
+}
+
+/// Turns the `len` bytes that an earlier copy added into VLAN tags. Popping a tag is the only way to
+/// make the link's header shorter again, and the kernel pops on only after a tag of its own.
+fn make_tags_of(hook: &TcContext, len: u32, ethertype: u16) -> Option<()> {
+    let (count, mut frame) = (len.div_ceil(TAG_LEN as u32), hook.whole());
+    let lack = count * TAG_LEN as u32 - len;
+    (lack == 0 || hook.grow(lack)).then_some(())?;
+    if hook.loose_tag() == 0 {
+        frame.push_tag(0)?;
+    }
+    frame.push_tag(0)?;
+    let type_at = |index: u32| ETHERTYPE_AT + TAG_LEN * (1 + index as usize);
+    repeat(count, |index| _ = hook.whole().write(type_at(index), C_TAG.to_be_bytes()));
+    frame.write(type_at(count), if ethertype == IPV6 { IPV6 } else { IPV4 }.to_be_bytes())
 }
 
 fn set_len(hook: &TcContext, len: usize) -> Option<()> {

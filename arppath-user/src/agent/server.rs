@@ -196,6 +196,7 @@ impl Server {
             Request::Flows => answer.rows(self.on_flows(|it| it.flows(dataplane::now()))?).await,
             Request::Groups => answer.rows(self.on_flows(|it| it.groups())?).await,
             Request::Meters => answer.rows(self.on_flows(|it| it.meters())?).await,
+            Request::SendsHellos => answer.rows([engine.call(|it| it.sends_hellos).await?]).await,
             Request::Controllers => answer.rows(self.hub()?.controllers()).await,
             Request::TraceFlow(words) => {
                 let lines = self.on_flows(|it| it.trace(&words, dataplane::now()))?;

@@ -336,6 +336,9 @@ pub(crate) fn target(plan: &Plan, switch: &str) -> Target {
 
 fn settle(plan: &Plan) -> Result<()> {
     for switch in &plan.switches {
+        if !target(plan, &switch.name).ask_one::<bool>(&Request::SendsHellos)? {
+            continue;
+        }
         let is_settled = |row: &PortRow| {
             plan.ports(&switch.name)
                 .find(|(near, _)| near.port.map(u16::from) == Some(row.port))

@@ -45,10 +45,11 @@ impl Run {
         }
         let (old, is_udp) = (self.packet.u16(at), layers.get(Layer::Udp).is_some());
         let new = match (self.is_checksum_unfinished(hook), !change.added_to(!old)) {
+            // UDP writes 0 for no checksum, and so all ones for a sum of 0. A tunnel may have none,
+            // while that of its payload is unfinished.
+            _ if is_udp && old == 0 => 0,
             (true, _) if is_pseudo => change.added_to(old),
             (true, _) => old,
-            // UDP writes 0 for no checksum, and so all ones for a sum of 0.
-            _ if is_udp && old == 0 => 0,
             (_, 0) if is_udp => !0,
             (_, new) => new,
         };

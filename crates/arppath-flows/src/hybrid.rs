@@ -124,7 +124,11 @@ impl<'a, D: Datapath> Hybrid<'a, D> {
         // With no ARP-Path it is data, unless it would slip past the rules, which never see one.
         let is_control = frame.mac_at(0).is_some_and(|dst| control::is_control(frame, dst))
             && (uses_arp_path || rules::are_in_force(switch));
-        if state == PortState::Blocked || is_control {
+        if is_control {
+            // An Echo that tries a mark must lose it.
+            self.pipeline().enter(frame);
+            DropReason::PortClosed.into()
+        } else if state == PortState::Blocked {
             DropReason::PortClosed.into()
         } else if state == PortState::Closed {
             Ruling::Stop(Verdict::Punt(Punt::Early))

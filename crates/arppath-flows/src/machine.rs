@@ -96,6 +96,8 @@ impl Run {
             Code::Metadata => {
                 self.report.metadata = (self.report.metadata & !second) | (first & second);
             }
+            // XDP passes by the port's queues.
+            Code::Queue if !self.need_copies(hook) => {}
             Code::Queue => self.packet.extent.queue = operand.saturating_add(1),
             Code::TunnelId => self.packet.extent.tunnel_id = first,
             code => {

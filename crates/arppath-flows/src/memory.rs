@@ -13,7 +13,7 @@ pub struct Page(pub [Word; Self::WORDS + Self::OVERHANG]);
 
 impl Page {
     /// How many pages there may be.
-    pub const MAX: u32 = 128;
+    pub const MAX: u32 = 256;
     /// The words that blocks may take: 4 MiB, and a few for the head of a block that large.
     pub const WORDS: usize = (1 << 19) + 8;
     const OVERHANG: usize = 24;

@@ -152,11 +152,13 @@ impl Flows {
         (instructions, program): (&Arc<Instructions>, &Program),
         resets_counts: bool,
     ) -> Result {
+        let selected = self.select(selection);
+        heap.check_room(selected.len(), program.words()).map_err(|Full| TABLE_FULL)?;
         let draft = |flow: &Flow| {
             let spec = FlowSpec { instructions: instructions.clone(), ..flow.spec.clone() };
             self.draft(heap, spec, flow.identity, program).map_err(|Full| TABLE_FULL)
         };
-        let drafts = self.select(selection).into_iter().map(draft).collect::<Result<Vec<_>>>()?;
+        let drafts = selected.into_iter().map(draft).collect::<Result<Vec<_>>>()?;
         drafts.into_iter().for_each(|draft| self.commit(heap, draft, resets_counts));
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! The group table.
 
-use std::collections::BTreeMap;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
 
 use arppath_common::Instant;
 use arppath_common::rules::Count;
@@ -79,9 +80,15 @@ impl Groups {
         Ok(())
     }
 
-    /// The flows that send to it must have gone.
-    pub(super) fn remove(&mut self, heap: &mut Heap, id: u32) {
-        if let Some(Group { identity, record, blocks, .. }) = self.0.remove(&id) {
+    /// The flows that send to them must have gone. Chains go from their starts, so that a crash
+    /// leaves no link to a group that has gone.
+    pub(super) fn remove(&mut self, heap: &mut Heap, ids: BTreeSet<u32>) {
+        let (mut ids, mut lengths) = (Vec::from_iter(ids), BTreeMap::new());
+        ids.sort_by_cached_key(|id| {
+            Reverse(self.chain_len(&self.0[id].spec, *id, &mut lengths).ok())
+        });
+        for Group { identity, record, blocks, .. } in ids.iter().filter_map(|id| self.0.remove(id))
+        {
             [record, identity.home].into_iter().chain(blocks).for_each(|block| heap.retire(block));
         }
     }

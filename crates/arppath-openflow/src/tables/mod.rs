@@ -109,7 +109,7 @@ impl Tables {
         }
         let kept: BTreeSet<_> =
             records.iter().flat_map(|(it, block)| [it.identity.home, *block]).collect();
-        blocks.into_iter().filter(|it| !kept.contains(it)).for_each(|it| self.heap.retire(it));
+        self.heap.settle(blocks.into_iter().filter(|it| !kept.contains(it)));
         Ok(())
     }
 
@@ -195,7 +195,7 @@ impl Tables {
             it.instructions.actions().filter_map(Action::group).any(|id| ids.contains(&id))
         };
         let removed = self.remove_flows(self.flows_that(sends_there), Removal::GroupDelete);
-        ids.into_iter().for_each(|id| self.groups.remove(&mut self.heap, id));
+        self.groups.remove(&mut self.heap, ids);
         Ok(removed)
     }
 

@@ -34,9 +34,13 @@ impl Program {
         Self(steps)
     }
 
+    pub(super) fn words(&self) -> usize {
+        self.0.len() * Op::WORDS
+    }
+
     /// With `is_miss`, it is a table-miss flow's.
     pub(super) fn store(&self, heap: &mut Heap, is_miss: bool) -> Result<Address, Full> {
-        let block = heap.allocate(self.0.len() * Op::WORDS)?;
+        let block = heap.allocate(self.words())?;
         for (index, op) in self.0.iter().enumerate() {
             let is_last = match self.0.get(index + 1).map(Op::code) {
                 _ if op.place != 0 => op.place >= Op::GROUP_PLACE,
