@@ -4,6 +4,7 @@ From the shell:
 
     mn --custom arppath.py --switch arppath --topo torus,3,3
     mn --custom arppath.py --switch arppath,hook=xdp
+    mn --custom arppath.py --switch arppath-of --controller remote
 
 From Python:
 
@@ -18,8 +19,10 @@ import inspect
 import json
 import os
 import re
+import shlex
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -117,6 +120,7 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
         self.agent: subprocess.Popen[bytes] | None = None
         self.log: IO[bytes] | None = None
         self.started = False
+        self.controllers: Sequence[Any] = ()
         super().__init__(name, **params)
 
     def defaultDpid(self, dpid: str | None = None) -> str:  # noqa: N802
@@ -125,10 +129,11 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
         return str(super().defaultDpid(dpid if has_number else "1"))
 
     def start(self, controllers: Sequence[Any]) -> None:
-        """Starts the switch, and returns once it forwards. Controllers are ignored.
+        """Starts the switch, and returns once it forwards. Only `arppath-of` uses controllers.
 
         `Mininet.start` starts all its switches side by side, and waits in `batchStartup`.
         """
+        self.controllers = controllers
         self._launch()
         # Mininet's `batch` parameter is also there when a script starts a switch by hand.
         caller = inspect.currentframe()
@@ -158,6 +163,7 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
         if has_local:
             # It stays silent until it has an address.
             command.append(f"--local={_LOCAL_PORT}@{self.name}:ipv6=manual")
+        command += self._more_flags()
         if self.proxy:
             command.append("--proxy")
         if self.hook == "xdp":
@@ -174,6 +180,9 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
             stderr=self.log,
             preexec_fn=_stop_with_parent if is_main else None,
         )
+
+    def _more_flags(self) -> list[str]:
+        return []
 
     def _await_ready(self) -> None:
         agent = self.agent
@@ -207,7 +216,7 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
         """Adds a port to the running switch."""
         intf = self.intf(intf)
         if self.agent is None and self.started:
-            self.start([])
+            self.start(self.controllers)
         elif self.agent is not None and intf not in self.attached:
             self._run(["port", "add", self._port(intf)])
             self.attached[intf] = self.ports[intf]
@@ -271,10 +280,76 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
         return result.stdout
 
 
+class ArpPathOpenFlowSwitch(ArpPathSwitch):
+    """An OpenFlow 1.3 switch that connects to Mininet's controllers.
+
+    A frame that matches no flow goes to ARP-Path. With `table_miss="drop"`, or Open
+    vSwitch's `failMode="secure"`, it is dropped. `openflow` gives more targets.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        table_miss: str | None = None,
+        openflow: str | Iterable[str] = (),
+        **params: Any,
+    ) -> None:
+        is_secure = params.get("failMode") == "secure"
+        self.table_miss = table_miss or ("drop" if is_secure else "arppath")
+        self.targets = [openflow] if isinstance(openflow, str) else list(openflow)
+        super().__init__(name, **params)
+        self.socket = _run_dir() / f"{self.instance}.mgmt"
+
+    def _more_flags(self) -> list[str]:
+        targets = [f"{it.protocol}:{it.IP()}:{it.port}" for it in self.controllers]
+        targets += [*self.targets, f"punix:{self.socket}"]
+        if self.listenPort:
+            targets.append(f"ptcp:{self.listenPort}")
+        # Where `ovs-ofctl dump-flows s1` looks.
+        usual = Path(os.environ.get("OVS_RUNDIR", "/var/run/openvswitch"), f"{self.name}.mgmt")
+        if usual.parent.is_dir() and not _is_in_use(usual):
+            targets.append(f"punix:{usual}")
+        # The script has chosen its controllers, and Mininet's switches connect to any.
+        flags = ["--insecure"] if self.controllers else []
+        return [*flags, f"--table-miss={self.table_miss}", *(f"--openflow={it}" for it in targets)]
+
+    def connected(self) -> bool:
+        """Whether a controller is connected, or the switch has found none and needs none."""
+        if self.agent is None or not super().connected():
+            return super().connected()
+        dialled = [it for it in self.show("controllers") if not it["target"].startswith("p")]
+        has_given_up = self.table_miss != "drop" and all(it["error"] for it in dialled)
+        return not dialled or has_given_up or any(it["state"] == "connected" for it in dialled)
+
+    def dpctl(self, *args: str) -> str:
+        """Runs `ovs-ofctl`, as in `dpctl("dump-flows")`, or `arppath` for its own commands."""
+        words = shlex.split(" ".join(map(str, args)))
+        is_own = words[:1] in (["showmacs"], ["rule"], ["port"], ["flow"]) or (
+            words[:1] == ["show"] and any(word.islower() and word.isalpha() for word in words[1:])
+        )
+        if is_own:
+            return super().dpctl(*words)
+        program = shutil.which("ovs-ofctl")
+        if program is None:
+            return "ovs-ofctl is not installed; `dpctl show flows` needs no other program\n"
+        command = [program, "-O", "OpenFlow13", *words[:1], f"unix:{self.socket}", *words[1:]]
+        result = subprocess.run(command, capture_output=True, text=True, check=False)
+        return result.stdout + result.stderr
+
+
+def _run_dir() -> Path:
+    return Path(os.environ.get("ARPPATH_RUN_DIR", "/run/arppath"))
+
+
+def _is_in_use(path: Path) -> bool:
+    with socket.socket(socket.AF_UNIX) as probe:
+        return path.exists() and (not path.is_socket() or probe.connect_ex(str(path)) == 0)
+
+
 def _clean_up() -> None:
     """For `mn -c`: removes what the switches of a Mininet that was killed have left."""
     program = shutil.which("arppath")
-    for journal in Path(os.environ.get("ARPPATH_RUN_DIR", "/run/arppath")).glob("mn*.journal"):
+    for journal in _run_dir().glob("mn*.journal"):
         if program is not None and re.match(r"mn\d+\.", journal.name):
             subprocess.run([program, "clean", f"--name={journal.stem}"], check=False)
 
@@ -283,12 +358,12 @@ addCleanupCallback(_clean_up)
 
 # `mn --custom` takes the names below in place of its own.
 
-switches = {"arppath": ArpPathSwitch}
+switches = {"arppath": ArpPathSwitch, "arppath-of": ArpPathOpenFlowSwitch}
 
 
 def findController() -> Any:  # noqa: N802
     """Lets `mn` start on a machine with no controller, as it does for its own bridges."""
-    is_ours = re.search(r"--sw\w*[ =]arppath(,| |$)", " ".join(sys.argv))
+    is_ours = re.search(r"--sw\w*[ =]arppath(-of)?(,| |$)", " ".join(sys.argv))
     return mininet.node.findController() or (mininet.node.NullController if is_ours else None)
 
 
