@@ -157,7 +157,7 @@ fn round_trip(fabric: &Fabric) -> f64 {
     median(&from.run(|| (0..500).map(one).collect::<Vec<_>>()).unwrap())
 }
 
-fn frame_rate(fabric: &Fabric) -> f64 {
+pub(crate) fn frame_rate(fabric: &Fabric) -> f64 {
     let frame = numbered(fabric.mac("h2"), fabric.mac("h1"), 0);
     send_for(fabric, ["h1", "h2"], 0, &[frame], Duration::from_millis(60))
 }

@@ -12,6 +12,7 @@ mod footprint;
 mod forwarding;
 mod interfaces;
 mod machine;
+mod openflow;
 mod program;
 mod repair;
 mod rules;
@@ -37,7 +38,7 @@ fn main() {
             Section::Addresses => scaling::addresses(&options),
             Section::Learning => scaling::learning(&options),
             Section::Cores => scaling::cores(&options),
-            Section::Endurance if options.sections.is_empty() => {}
+            Section::Endurance | Section::Conformance if options.sections.is_empty() => {}
             Section::Endurance => endurance::run(&options),
             Section::Shaper => forwarding::shaper(&options),
             Section::Footprint => footprint::run(&options),
@@ -47,6 +48,8 @@ fn main() {
             Section::Telemetry => features::telemetry(&options),
             Section::Controller => features::centralised_repair(&options),
             Section::Networks => features::networks(&options),
+            Section::Openflow => openflow::run(&options),
+            Section::Conformance => openflow::conformance(),
             Section::Overload => repair::overload(),
         }
     }

@@ -7,7 +7,7 @@ use clap::{Parser, ValueEnum};
 #[derive(Parser)]
 #[command(name = "cargo xtask bench")]
 pub(crate) struct Options {
-    /// What to measure [default: everything but endurance]
+    /// What to measure [default: everything but conformance and endurance]
     pub(crate) sections: Vec<Section>,
     /// How many times to measure each thing
     #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..=1000))]
@@ -55,6 +55,10 @@ pub(crate) enum Section {
     Controller,
     /// Frame rates in a VLAN and in a tenant's network
     Networks,
+    /// OpenFlow with a learning controller, beside the bridge and Open vSwitch, and many flows
+    Openflow,
+    /// All of os-ken's switch tester, with its timed cases for groups and meters
+    Conformance,
     /// A minute with every core saturated
     Overload,
     /// Memory and descriptors over a long run

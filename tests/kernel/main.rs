@@ -38,6 +38,7 @@ mod local;
 mod mininet;
 mod networks;
 mod ns3;
+mod openflow;
 mod patterns;
 mod proxy;
 mod race;

@@ -34,11 +34,16 @@ pub(crate) fn far_end(port: u8) -> Tap {
     Tap::open(&Netns::current().unwrap(), &format!("q{port}"))
 }
 
+/// Something that `cargo xtask test` puts among Cargo's output.
+pub(crate) fn installed(name: &str) -> PathBuf {
+    let path = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name(name);
+    assert!(path.exists(), "{} is missing; `cargo xtask test` installs it", path.display());
+    path
+}
+
 /// A program of one of the Python environments that `cargo xtask test` makes.
 pub(crate) fn python_tool(environment: &str, name: &str) -> Command {
-    let scratch = Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap();
-    let program: PathBuf = scratch.join(format!("venv-{environment}/bin/{name}"));
-    assert!(program.exists(), "{} is missing; `cargo xtask test` installs it", program.display());
+    let program = installed(&format!("venv-{environment}/bin/{name}"));
     let mut command = Command::new("timeout");
     // So that one that hangs says where.
     command.args(["--signal=ABRT", "300"]).env("PYTHONFAULTHANDLER", "1");

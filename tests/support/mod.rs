@@ -9,6 +9,8 @@ pub(crate) mod frames;
 mod host;
 pub(crate) mod lone;
 pub(crate) mod mininet;
+pub(crate) mod openflow;
+pub(crate) mod osken;
 mod process;
 pub(crate) mod program;
 pub(crate) mod remote;

@@ -6,6 +6,7 @@ mod support;
 
 mod guest;
 
+use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 
 use arppath_lab::Stream;
@@ -87,6 +88,50 @@ fn xdp() {
 #[test]
 fn tc() {
     the_guest_forwards(Hook::Tc);
+}
+
+/// The controller is in band, on h1.
+fn the_guest_runs_flows(hook: Hook) {
+    sandbox();
+    let mut guest = Guest::boot(&["t0", "t1", "t2"]);
+    let [h1, h2, h3] = [("t0", 1), ("t1", 2), ("t2", 3)].map(|(tap, number)| host_on(tap, number));
+    let ports = "-i eth0 -i eth1 -i eth2 --local lan0";
+    guest.start_switch(&format!("--hook {hook} {ports} --openflow ptcp:6653:0.0.0.0 --insecure"));
+    guest.sh(&format!("{IP} address add 10.0.0.100/8 dev lan0"));
+    talk(&h1, &h2, "10.0.0.2");
+    guest.sends_to("", &h1, "10.0.0.1");
+
+    sh("ip -n h1 neigh add 10.9.9.9 lladdr $(ip netns exec h2 cat /sys/class/net/t1/address) dev t0
+        of() { ip netns exec h1 ovs-ofctl -O OpenFlow13 $1 tcp:10.0.0.100 $2; }
+        of add-meter meter=1,pktps,band=type=drop,rate=100000
+        of add-group group_id=1,type=all,bucket=push_mpls:0x8847,output:3,bucket=output:2
+        of add-flow ip,nw_dst=10.9.9.9,actions=meter:1,set_field:10.0.0.2-\\>ip_dst,goto_table:1
+        of add-flow table=1,actions=group:1
+        of add-flow tcp,nw_src=10.0.0.2,actions=set_field:10.9.9.9-\\>ip_src,NORMAL
+        of add-flow mpls,actions=pop_mpls:0x88b6,output:2");
+    assert_eq!(transfer(translated_pair(&h1, &h2), |sent| sent < 8), 8);
+
+    let (sender, receiver) = (Tap::open(&h3, "t2"), Tap::open(&h2, "t1"));
+    let frame = frames::numbered(frames::mac(7), frames::mac(3), 5);
+    sender.send(&[&frame[..12], &[0x88, 0x47, 0, 1, 1, 64], &frame[14..]].concat());
+    receiver.expect(|seen| seen == frame);
+}
+
+/// A connection to 10.9.9.9 that ends at 10.0.0.2.
+fn translated_pair(from: &Netns, to: &Netns) -> (TcpStream, TcpStream) {
+    let listener = to.run(|| TcpListener::bind("10.0.0.2:5001")).unwrap().unwrap();
+    let sender = from.run(|| TcpStream::connect("10.9.9.9:5001")).unwrap().unwrap();
+    (sender, listener.accept().unwrap().0)
+}
+
+#[test]
+fn openflow_on_xdp() {
+    the_guest_runs_flows(Hook::Xdp);
+}
+
+#[test]
+fn openflow_on_tc() {
+    the_guest_runs_flows(Hook::Tc);
 }
 
 #[test]

@@ -8,11 +8,12 @@ use crate::setup;
 use crate::shell::{Run, cargo, on_path, root};
 
 const MANIFEST: &str = "tests/fuzz/.manifest";
-const TARGETS: [&str; 11] = [
+const TARGETS: [&str; 12] = [
     "config",
     "control_frame",
     "frame",
     "gnmi",
+    "openflow",
     "p4runtime",
     "packet_in",
     "rest",

@@ -106,6 +106,7 @@ pub fn run() -> Result<()> {
         Task::Test { upgrade: true, args, .. } => upgrade::test(&args),
         Task::Test { args, .. } => {
             setup::packages(&[setup::BUILD, setup::DEMO, setup::PEERS, setup::TEST])?;
+            setup::test_controller()?;
             loom::test(&args)?;
             let objects = ebpf::build()?;
             python::CLIENTS.iter().try_for_each(|environment| environment.programs().map(drop))?;
@@ -124,6 +125,7 @@ pub fn run() -> Result<()> {
         Task::Ebpf => ebpf::install(),
         Task::Bench { args } => {
             setup::packages(&[setup::BUILD, setup::DEMO, setup::PEERS, &[setup::ETHTOOL]])?;
+            python::OS_KEN.programs()?;
             let objects = ebpf::build()?;
             cargo_with_root("bench")?
                 .args(["--bench", "switches", "--", "--cable"])

@@ -15,10 +15,13 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 const UNIT: &str = "lib/systemd/system";
 
 /// What is copied, and to which folder under the prefix.
-const FILES: [(&str, &str); 7] = [
+const FILES: [(&str, &str); 10] = [
     ("integrations/systemd/arppath@.service", UNIT),
     ("integrations/mininet/arppath.py", "share/arppath"),
     ("integrations/wireshark/arppath.lua", "share/arppath"),
+    ("integrations/openflow/fabric.py", "share/arppath/openflow"),
+    ("integrations/openflow/hybrid.py", "share/arppath/openflow"),
+    ("integrations/openflow/tenants.py", "share/arppath/openflow"),
     ("README.md", "share/doc/arppath"),
     ("LICENSE-APACHE", "share/doc/arppath"),
     ("LICENSE-MIT", "share/doc/arppath"),

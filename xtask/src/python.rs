@@ -12,12 +12,17 @@ use crate::shell::{Run, clean_command, scratch};
 /// A name, and the packages.
 pub(crate) struct Environment(&'static str, &'static [&'static str]);
 
+/// Later versions have no manager command.
+pub(crate) const OS_KEN: Environment = Environment("osken", &["os-ken==3.1.1"]);
+
 pub(crate) const LINT: Environment = Environment("lint", &["ruff==0.14.0", "mypy==1.18.2"]);
 
-/// finsy's descriptors of P4Runtime clash with the shell's.
-pub(crate) const CLIENTS: [Environment; 4] = [
+/// finsy's descriptors of P4Runtime clash with the shell's, and Faucet has an os-ken of its own.
+pub(crate) const CLIENTS: [Environment; 6] = [
     Environment("browser", &["playwright==1.66.1", "openapi-spec-validator==0.9.0"]),
+    Environment("faucet", &["faucet==1.10.12"]),
     Environment("finsy", &["finsy==0.30.0", "prometheus-client==0.23.1"]),
+    OS_KEN,
     Environment("rest", &["schemathesis==4.32.5"]),
     Environment(
         "shell",

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use crate::shell::{Run, as_root, on_path};
+use crate::shell::{Run, as_root, on_path, scratch};
 
 /// A Debian package, and a program or file that shows it is there on other systems.
 pub(crate) type Package = (&'static str, &'static str);
@@ -80,6 +80,25 @@ pub(crate) fn packages(groups: &[&[Package]]) -> Result<()> {
         .args(["install", "--yes", "--quiet", "--no-install-recommends"])
         .args(missing)
         .run()
+}
+
+/// Puts `ovs-testcontroller` among Cargo's output. Installing its package would start a server, and
+/// make it every Mininet's controller.
+pub(crate) fn test_controller() -> Result<()> {
+    const PROGRAM: &str = "ovs-testcontroller";
+    let folder = scratch(PROGRAM);
+    if folder.join(PROGRAM).exists() {
+        return Ok(());
+    }
+    fs::create_dir_all(&folder)?;
+    let script = if on_path(PROGRAM) {
+        "ln -sf \"$(command -v \"$0\")\" ."
+    } else {
+        ensure!(is_debian_12(), "install your system's package with {PROGRAM}");
+        as_root("apt-get")?.args(["update", "--quiet"]).run()?;
+        "apt-get download --quiet openvswitch-testcontroller; dpkg-deb --extract ./*.deb .; rm ./*.deb; ln -sf usr/bin/\"$0\" ."
+    };
+    Command::new("sh").args(["-ec", script, PROGRAM]).current_dir(folder).run()
 }
 
 /// Makes room for the tests' hosts in the neighbour tables, which all namespaces share, until dropped.
