@@ -45,6 +45,29 @@ pub struct CachedFlow {
     _fills_a_cache_line: [u8; 12],
 }
 
+impl Switch {
+    /// A count that rises with `tick`, and whenever a route, a port or a rule changes.
+    pub fn epoch(&self, tick: u64) -> u64 {
+        tick + self.changes.get()
+    }
+
+    /// Whether frames like this one, if their type is plain, may follow it between two ports for
+    /// the rest of the [`epoch`](Self::epoch).
+    pub fn may_repeat(
+        &self,
+        frame: &impl Frame,
+        [ingress, egress]: [PortId; 2],
+        now: Instant,
+    ) -> bool {
+        let is_plain =
+            |it: Headers| !it.dst.is_group() && rules::ignore_unicast(self, [it.dst, it.src], now);
+        egress != ingress
+            && !self.port(egress).has_company()
+            && !self.is_capturing()
+            && Headers::ethernet(frame).is_some_and(is_plain)
+    }
+}
+
 impl FlowCache {
     /// The entry for a frame, unless more than its header may decide its fate. `tick` is any count that
     /// rises when the pipeline's clock moves.
@@ -66,8 +89,7 @@ impl FlowCache {
         {
             return None;
         }
-        let (place, epoch) =
-            ((u64::from(rest) << 32) | u64::from(ifindex), tick + switch.changes.get());
+        let (place, epoch) = ((u64::from(rest) << 32) | u64::from(ifindex), switch.epoch(tick));
         let hash = (front.wrapping_mul(GOLDEN_RATIO) ^ back ^ place).wrapping_mul(GOLDEN_RATIO);
         let flow = &mut self.0[(hash >> 56) as usize];
         if (flow.header[0] ^ front)
@@ -119,19 +141,13 @@ impl CachedFlow {
         &self,
         switch: &Switch,
         frame: &impl Frame,
-        [ingress, egress]: [PortId; 2],
+        ports: [PortId; 2],
         now: Instant,
     ) -> bool {
         let ethertype = self.payload().0;
-        let is_plain = |it: Headers| {
-            !it.dst.is_group() && rules::ignore_unicast(switch, [it.dst, it.src], now)
-        };
-        egress != ingress
-            && !switch.port(egress).has_company()
-            && !matches!(ethertype, ARP | APT)
+        !matches!(ethertype, ARP | APT)
             && !is_tag(ethertype)
-            && !switch.is_capturing()
-            && Headers::ethernet(frame).is_some_and(is_plain)
+            && switch.may_repeat(frame, ports, now)
     }
 
     /// Notes how such a frame leaves.

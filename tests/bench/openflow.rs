@@ -7,7 +7,7 @@ use arppath_lab::Switching;
 use crate::forwarding::{TURNS, arppath_on, frame_rate, iperf, line, send_for, short_transfer};
 use crate::options::Options;
 use crate::samples::{Samples, hook_name};
-use crate::support::frames::{mac, numbered};
+use crate::support::frames::{ethernet, mac, numbered};
 use crate::support::lone::CLIENTS;
 use crate::support::openflow::*;
 use crate::support::osken::{self, CONTROLLER_FLAG};
@@ -120,10 +120,17 @@ fn flows(count: u64, in_port: u32, out_port: u32) -> Vec<u8> {
     let flow = |host: u64| {
         let (destination, source) =
             (exact(3, mac(host).bits().into()), exact(4, mac(MANY).bits().into()));
-        let fields = [destination, exact(0, in_port.into()), source, exact(5, 0x88b6)];
+        let fields = [destination, exact(0, in_port.into()), source, exact(5, 0x0800)];
         FlowMod::new(1, &fields[..1 + host as usize % 4], &[output(out_port)]).bytes()
     };
     (0..count).flat_map(flow).collect()
+}
+
+/// The shortest UDP frame of a stream. Streams take the first so many flows in turn.
+fn datagram(stream: u64, flows: u64) -> Vec<u8> {
+    let ip = pack(&[(4, 0x4500_002e), (4, 0), (4, 0x4011_0000), (4, stream.into()), (4, 1)]);
+    let udp = pack(&[(4, 0x0009_0009), (2, 26), (2, 0), (16, 0), (2, 0)]);
+    ethernet(mac(stream % flows), mac(MANY), 0x0800, &[ip, udp].concat())
 }
 
 fn many_flows(options: &Options) {
@@ -141,14 +148,13 @@ fn many_flows(options: &Options) {
             }
             (it, count)
         });
-        let frames = |count: u64, used: u64| {
-            let mut frames: Vec<_> =
-                (0..MANY).map(|at| numbered(mac(at % count.min(used)), mac(MANY), 0)).collect();
+        let frames = |count: u64, streams: u64| {
+            let mut frames: Vec<_> = (0..MANY).map(|at| datagram(at % streams, count)).collect();
             fastrand::Rng::with_seed(1).shuffle(&mut frames);
             frames
         };
-        for (column, used) in [("Frames to 100 of them", 100), ("Frames to all of them", MANY)] {
-            let mut turns = [&few, &many].map(|(it, count)| (it, frames(*count, used)));
+        for (column, streams) in [("100 streams", 100), ("100,000 streams", MANY)] {
+            let mut turns = [&few, &many].map(|(it, count)| (it, frames(*count, streams)));
             for _ in 0..options.rounds * 4 {
                 for (it, frames) in &turns {
                     let rate =
@@ -197,7 +203,8 @@ fn reactive_rate(it: &Contestant, mut controller: Controller) -> f64 {
         ]
         .concat(),
     );
-    let (sender, receiver, started) = (it.fabric.tap("h1"), it.fabric.tap("h2"), Instant::now());
+    let received = || it.fabric.received("h2")["eth0"];
+    let (sender, before, started) = (it.fabric.tap("h1"), received(), Instant::now());
     for host in 0..FLOWS + WINDOW {
         if host < FLOWS {
             sender.send(&numbered(mac(host), mac(MANY), host));
@@ -209,8 +216,9 @@ fn reactive_rate(it: &Contestant, mut controller: Controller) -> f64 {
             controller.send(&[flow.bytes(), packet_out(port, &[output(2)], frame)].concat());
         }
     }
-    receiver.expect_numbers(FLOWS as usize);
+    controller.tell(&[]);
     let rate = FLOWS as f64 / started.elapsed().as_secs_f64();
+    eventually(&format!("{} has sent each frame on", it.name), || received() - before >= FLOWS);
     controller.tell(&FlowMod::delete_all().bytes());
     rate
 }

@@ -40,15 +40,14 @@ pub(crate) struct Objects {
 
 /// Builds the objects among Cargo's output, and leaves the committed ones alone.
 pub(crate) fn build() -> Result<Objects> {
-    let output = scratch("ebpf").join(TARGET).join("release");
-    let library = output.join("libarppath_ebpf.so");
-    toolchain("build")?.args(OPENFLOW).run()?;
-    let openflow = compile(&library, "openflow")?;
-    toolchain("build")?.arg("--examples").run()?;
+    // In one folder, each would overwrite the other and be built again every time.
+    toolchain("build", "ebpf")?.arg("--examples").run()?;
+    toolchain("build", "ebpf-openflow")?.args(OPENFLOW).run()?;
+    let built = |folder, file| scratch(folder).join(TARGET).join("release").join(file);
     Ok(Objects {
-        switch: compile(&library, "arppath")?,
-        openflow,
-        cable: compile(&output.join("examples/libcable.so"), "cable")?,
+        switch: compile(&built("ebpf", "libarppath_ebpf.so"), "arppath")?,
+        openflow: compile(&built("ebpf-openflow", "libarppath_ebpf.so"), "openflow")?,
+        cable: compile(&built("ebpf", "examples/libcable.so"), "cable")?,
     })
 }
 
@@ -116,17 +115,17 @@ pub(crate) fn install() -> Result<()> {
 
 pub(crate) fn clippy() -> Result<()> {
     let deny = ["--", "--deny", "warnings"];
-    toolchain("clippy")?.arg("--examples").args(deny).run()?;
-    toolchain("clippy")?.args(OPENFLOW).args(deny).run()
+    toolchain("clippy", "ebpf")?.arg("--examples").args(deny).run()?;
+    toolchain("clippy", "ebpf")?.args(OPENFLOW).args(deny).run()
 }
 
-fn toolchain(subcommand: &str) -> Result<Command> {
+fn toolchain(subcommand: &str, folder: &str) -> Result<Command> {
     let mut command =
         if setup::is_debian_12() { debian(subcommand)? } else { nightly(subcommand)? };
     command
         .current_dir(root().join("arppath-ebpf"))
         .args(["--release", "--locked", "--lib", "--target", TARGET, "--target-dir"])
-        .arg(scratch("ebpf"))
+        .arg(scratch(folder))
         .env("CARGO_ENCODED_RUSTFLAGS", flags()?.join("\x1f"));
     Ok(command)
 }

@@ -1,16 +1,18 @@
 //! The legs of a frame's [`Journey`], before the tables and after. Each is a global function.
 
 use arppath_common::layout::{MAX_PUNT_LEN, Record};
-use arppath_common::{Datapath, DropReason, Pipeline, PortId, Punt, Verdict};
+use arppath_common::{Cast, Datapath, DropReason, Pipeline, PortId, Punt, Verdict};
 use arppath_flows::layout::Root;
-use arppath_flows::{Hybrid, Memory, Output, Packet, Race, Report};
+use arppath_flows::{Hybrid, Memory, Output, Packet, Race, Report, Run};
+use aya_ebpf::helpers::bpf_jiffies64;
+use aya_log_ebpf::macro_support::{Level, level_enabled};
 
 use super::courier::Courier;
 use super::maps::{self, Journey, PACKET_INS, Pages};
 use super::rewrite::bounded;
 use crate::datapath::{FULL, Maps};
 use crate::global::global_functions;
-use crate::hook::Arrival;
+use crate::hook::{Arrival, send};
 use crate::{handover, ring};
 
 /// In place of a verdict's code: the frame is to meet the tables.
@@ -31,6 +33,8 @@ pub enum Entrance {
 
 /// Each gives 0 if it fails, which is no verdict's code.
 pub trait Legs: Courier {
+    /// Sends a frame after the last like it. Gives one more than what the program is to return.
+    fn take_shortcut(&self) -> u32;
     /// Starts the journey, and says which of the first two entrances the frame has had.
     fn arrive(&self, entrance: u64) -> u32;
     /// All that comes before the tables. Gives [`GO_ON`] or a verdict.
@@ -52,6 +56,8 @@ pub trait Legs: Courier {
 
 global_functions! {
     impl Legs for Legs;
+
+    fn take_shortcut(hook) { follow(hook) }
 
     fn arrive(hook, entrance) { start(hook, entrance) }
 
@@ -127,6 +133,21 @@ fn code_of(output: Output) -> u64 {
     }
 }
 
+fn follow<H: Courier>(hook: &H) -> Option<u32> {
+    let (switch, len) = (crate::maps::switch()?, hook.len());
+    // SAFETY: the helper has no preconditions. The verifier makes it one load.
+    let epoch = switch.epoch(unsafe { bpf_jiffies64() }) + Pages.root()?.changes.get();
+    let shortcut = maps::cache()?.open(&hook.head(len), hook.ifindex(), epoch)?;
+    let ([ingress, egress], counters) = (shortcut.ports()?, crate::maps::counters(Cast::Unicast)?);
+    shortcut.count(&Pages, &hook.whole());
+    counters.received(ingress, len);
+    let action = send(hook, switch, counters, egress, len).unwrap_or_else(|reason| {
+        counters.dropped(ingress, len, reason);
+        H::DROP
+    });
+    Some(H::to_bits(action) + 1)
+}
+
 fn start<H: Courier>(hook: &H, entrance: u64) -> Option<u32> {
     let (arrival, journey) = (Arrival::<_, FULL>::new(hook)?, maps::journey()?);
     let is_from_xdp = entrance == Entrance::BehindXdp as u64
@@ -187,6 +208,8 @@ fn carry_out<H: Legs>(hook: &H, decided: Verdict, flags: u64) -> Option<u32> {
         decided.egress().map_or(decided, |egress| pipeline.depart(&mut frame, egress, arrived));
     if arrived.is_some() || switch.has_reservations() {
         run.set_stale(true);
+    } else if let (Verdict::Forward(egress), true) = (verdict, verdict == decided) {
+        maps::journey()?.egress = egress.get();
     }
     let action = arrival.conclude(decided, |counters| match verdict {
         Verdict::Forward(egress) if flags & IS_LAST == 0 => {
@@ -209,7 +232,7 @@ fn conclude<H: Courier>(hook: &H) -> Option<u32> {
     let outcome = match run.dropped() {
         _ if run.is_handed_over() => hook.hand_over(crate::maps::switch()?, journey.race),
         Some(reason) => Err(reason),
-        None => return Some(1),
+        None => return remember(hook, run, journey),
     };
     match outcome {
         Ok(action) => journey.action = H::to_bits(action),
@@ -219,5 +242,13 @@ fn conclude<H: Courier>(hook: &H) -> Option<u32> {
             arrival.conclude(reason.into(), |_| Err(reason));
         }
     }
+    Some(1)
+}
+
+fn remember(hook: &impl Courier, run: &Run, journey: &Journey) -> Option<u32> {
+    let is_plain =
+        journey.race == Race::OPEN && !journey.is_from_xdp && !level_enabled(Level::Debug);
+    let egress = PortId::new(journey.egress).filter(|_| is_plain)?;
+    maps::cache()?.keep(crate::maps::switch()?, &hook.whole(), run, egress);
     Some(1)
 }

@@ -1,7 +1,7 @@
 //! The maps that only an OpenFlow switch has.
 
 use arppath_common::Instant;
-use arppath_flows::{Memory, Page, PageWords, Race, Run};
+use arppath_flows::{Cache, Memory, Page, PageWords, Race, Run};
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::btf_maps::{Array, ArrayOfMaps};
 use aya_ebpf::macros::{btf_map, map};
@@ -21,6 +21,9 @@ pub static PACKET_INS: RingBuf = RingBuf::with_byte_size(1 << 21, 0);
 static RUN: PerCpuArray<Run> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]
+static SHORTCUTS: PerCpuArray<Cache> = PerCpuArray::with_max_entries(1, 0);
+
+#[map]
 static JOURNEY: PerCpuArray<Journey> = PerCpuArray::with_max_entries(1, 0);
 
 /// What a hook keeps of a frame, from its arrival to its last copy.
@@ -38,6 +41,8 @@ pub struct Journey {
     /// How many bytes it got in front of its payload.
     pub added: u32,
     pub ingress: u8,
+    /// The port that its last copy has left on, if all like it could follow, or 0.
+    pub egress: u8,
     pub is_from_xdp: bool,
     /// An action has chosen a queue for it.
     pub has_queue: bool,
@@ -55,6 +60,11 @@ impl Memory<'static> for Pages {
 pub fn run<'a>() -> Option<&'a mut Run> {
     // SAFETY: the value is this CPU's, and one CPU runs one of our programs at a time.
     RUN.get_ptr_mut(0).map(|run| unsafe { &mut *run })
+}
+
+pub fn cache<'a>() -> Option<&'a mut Cache> {
+    // SAFETY: as in `run`.
+    SHORTCUTS.get_ptr_mut(0).map(|cache| unsafe { &mut *cache })
 }
 
 pub fn journey<'a>() -> Option<&'a mut Journey> {

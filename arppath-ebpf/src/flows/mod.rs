@@ -35,6 +35,11 @@ fn arppath_flood(context: TcContext) -> i32 {
 }
 
 fn handle<H: Parts>(hook: &H, entrance: Entrance) -> H::Action {
+    if entrance != Entrance::BehindXdp
+        && let Some(action) = hook.take_shortcut().checked_sub(1)
+    {
+        return H::from_bits(action);
+    }
     let code = match hook.arrive(entrance as u64) {
         0 => return H::DROP,
         code if code == Entrance::First as u32 && entrance != Entrance::BehindXdp => hook.admit(),

@@ -57,6 +57,8 @@ pub struct Root {
     pub version: Word,
     /// Some of the constants below.
     pub flags: Word,
+    /// It rises after each change that could alter a frame's fate.
+    pub changes: Word,
     /// A secret, for the hashes.
     pub seed: Word,
     /// The time until which a controller is taken to be there. The agent keeps it ahead.
@@ -103,6 +105,7 @@ impl Root {
     /// Sets or clears it.
     pub fn set(&self, flag: u64, is_set: bool) {
         self.flags.set(if is_set { self.flags.get() | flag } else { self.flags.get() & !flag });
+        self.changes.add(1);
     }
 
     /// The port with an id.
@@ -118,6 +121,7 @@ impl Root {
         ids.set((ids.get() & !(0xff << shift)) | (u64::from(id.get()) << shift));
         let last = PortId::all().filter(|&id| self.port(id).number != 0).last();
         self.last_port.set(last.map_or(0, PortId::get).into());
+        self.changes.add(1);
     }
 
     /// The id of the port with a number.

@@ -8,6 +8,7 @@
 
 #![cfg_attr(not(test), no_std)]
 
+mod cache;
 mod checksum;
 mod classifier;
 mod edit;
@@ -24,6 +25,7 @@ mod packet;
 mod parse;
 mod run;
 
+pub use cache::{Cache, Shortcut};
 pub use hook::{Hook, Note, Part};
 pub use hybrid::{Hybrid, Race};
 pub use memory::{Address, Memory, Page, PageWords, Shared};

@@ -98,9 +98,13 @@ impl Run {
             }
             // XDP passes by the port's queues.
             Code::Queue if !self.need_copies(hook) => {}
-            Code::Queue => self.packet.extent.queue = operand.saturating_add(1),
+            Code::Queue => {
+                self.trail.lose();
+                self.packet.extent.queue = operand.saturating_add(1);
+            }
             Code::TunnelId => self.packet.extent.tunnel_id = first,
             code => {
+                self.trail.lose();
                 self.ensure_parsed(hook);
                 match code {
                     Code::Meter => hook.call(Part::Meter, self),
@@ -134,6 +138,7 @@ impl Run {
             return Some(self.miss(root, hook));
         }
         let entry: &Entry = hook.at(self.search.best)?;
+        self.trail.add(self.search.best);
         if self.is_charged() {
             entry.tally.add(self.count());
             if entry.used_at.get() != self.now.nanos() {
@@ -149,6 +154,7 @@ impl Run {
         if self.is_charged() {
             root.misses[usize::from(self.report.table as u8)].add(self.count().frames as i64);
         }
+        self.trail.miss(self.report.table as u8);
         self.places = 0;
         if root.has(Root::IS_HYBRID) {
             self.op = Op::new(Code::Output, port::NORMAL).placed(true, false);

@@ -9,10 +9,10 @@ use crate::op::Layer;
 use crate::packet::Packet;
 use crate::run::{Layers, Run};
 
-const ARP: u16 = 0x0806;
-const MPLS: u16 = 0x8847;
-const MPLS_MULTICAST: u16 = 0x8848;
-const PBB: u16 = 0x88e7;
+pub(crate) const ARP: u16 = 0x0806;
+pub(crate) const MPLS: u16 = 0x8847;
+pub(crate) const MPLS_MULTICAST: u16 = 0x8848;
+pub(crate) const PBB: u16 = 0x88e7;
 /// What Open vSwitch gives a frame that has a length in place of a type.
 const NO_TYPE: u16 = 0x05ff;
 /// The service tag of a backbone frame, and the Ethernet header of the customer's.
@@ -21,11 +21,11 @@ pub(crate) const BOTTOM_OF_STACK: u32 = 1 << 8;
 /// No header is shorter than four bytes.
 const MAX_HEADERS: u32 = Packet::WINDOW as u32 / 2;
 
-mod protocol {
+pub(crate) mod protocol {
     pub(super) const HOP_BY_HOP: u8 = 0;
     pub(super) const ICMPV4: u8 = 1;
-    pub(super) const TCP: u8 = 6;
-    pub(super) const UDP: u8 = 17;
+    pub(crate) const TCP: u8 = 6;
+    pub(crate) const UDP: u8 = 17;
     pub(super) const ROUTING: u8 = 43;
     pub(super) const FRAGMENT: u8 = 44;
     pub(super) const ESP: u8 = 50;

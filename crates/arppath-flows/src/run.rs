@@ -3,6 +3,7 @@
 use arppath_common::rules::Count;
 use arppath_common::{DropReason, Frame, Instant, PortId};
 
+use crate::cache::Trail;
 use crate::key::Key;
 use crate::layout::MAX_CHAIN;
 use crate::memory::Address;
@@ -42,6 +43,7 @@ pub struct Run {
     pub(crate) op: Op,
     pub(crate) report: Report,
     pub(crate) search: Search,
+    pub(crate) trail: Trail,
     pub(crate) layers: Layers,
     pub(crate) key: Key,
     pub(crate) packet: Packet,
@@ -240,6 +242,7 @@ impl Run {
         (self.is_parsed, self.is_stale, self.is_edited) = (false, false, false);
         (self.depth, self.copies, self.places, self.reason) = (0, 0, 0, DropReason::Flow as u8);
         self.report = Report { in_port, cookie: Self::NO_COOKIE, ..Report::default() };
+        self.trail = Trail::default();
         if self.packet.fill(frame, copy).is_none() {
             self.stop(DropReason::Runt);
         }
@@ -328,7 +331,10 @@ impl Run {
 
     /// What the frame amounts to on a wire. It must be parsed.
     pub(crate) fn count(&self) -> Count {
-        let headers = usize::from(self.layers.cursor).wrapping_sub(self.packet.start());
-        Count::on_the_wire(&self.packet, headers)
+        Count::on_the_wire(&self.packet, self.headers_len())
+    }
+
+    pub(crate) fn headers_len(&self) -> usize {
+        usize::from(self.layers.cursor).wrapping_sub(self.packet.start())
     }
 }

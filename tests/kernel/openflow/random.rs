@@ -259,13 +259,17 @@ impl Pair {
 
     fn compare(&mut self, frame: &Frame) {
         let (bytes, mut model) = (frame.bytes(0), self.model.clone());
-        let Some(copies) = model.run(frame.clone()) else { return };
+        // The second may take the shortcut that the first leaves.
+        let [Some(first), Some(second)] = [(); 2].map(|()| model.run(frame.clone())) else {
+            return;
+        };
+        let copies = [first, second].concat();
         // The switch has room for 128 bytes of new headers.
         if copies.iter().any(|(_, copy)| copy.bytes(0).len() > bytes.len() + 90) {
             return;
         }
         (self.model, self.copies) = (model, self.copies + copies.len());
-        self.hosts[frame.in_port as usize - 1].send(&bytes);
+        (0..2).for_each(|_| self.hosts[frame.in_port as usize - 1].send(&bytes));
         let least = if bytes.len() < 60 { 0 } else { 60 };
         let mut expected: BTreeMap<_, _> =
             self.model.ports.iter().chain(&[CONTROLLER]).map(|&it| (it, Vec::new())).collect();
@@ -341,7 +345,7 @@ fn the_kernel_does_as_the_model(hook: Hook) {
         }
         pair.compare_counts();
     }
-    assert!(pair.copies as u64 > 50 * seeds, "only {} copies were compared", pair.copies);
+    assert!(pair.copies as u64 > 100 * seeds, "only {} copies were compared", pair.copies);
 }
 
 on_both_hooks!(the_kernel_does_as_the_model);

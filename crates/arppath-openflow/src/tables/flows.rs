@@ -171,8 +171,9 @@ impl Flows {
         program: &Program,
     ) -> Result<Draft, Full> {
         let old = self.get(identity.home).map_or(Address::NONE, |old| old.record);
-        let record = Record::draft(heap, identity, &spec.to_message(), old)?;
+        // First, so that it is next to a new entry, in the same lines of the processor's cache.
         let program = program.store(heap, spec.is_miss())?;
+        let record = Record::draft(heap, identity, &spec.to_message(), old)?;
         Ok(Draft { flow: Flow { spec, identity, record, due: None }, program })
     }
 

@@ -122,6 +122,7 @@ impl Heap {
 
     /// Ends a change. One that has failed has shown no frame any of its blocks.
     pub(super) fn end_change(&mut self, is_kept: bool) {
+        self.root().changes.add(is_kept.into());
         for block in mem::take(&mut self.draft).into_iter().filter(|_| !is_kept) {
             self.used_words -= self.len_of(block);
             self.release(block, self.len_of(block));
@@ -133,6 +134,7 @@ impl Heap {
         if block != Address::NONE {
             let len = self.len_of(block);
             self.header(block).set(len as u64 | IS_UNUSED);
+            self.root().changes.add(1);
             self.used_words -= len;
             self.retired_words += len;
             self.retired.push(block);
