@@ -81,9 +81,9 @@ impl Contestant {
 }
 
 pub(crate) fn run(options: &Options) {
+    setting_up(options);
     forwarding(options);
     many_flows(options);
-    setting_up(options);
 }
 
 fn forwarding(options: &Options) {
@@ -180,20 +180,20 @@ fn setting_up(options: &Options) {
     });
     let (ovs, all, mut samples) =
         (Contestant::open_vswitch(1, None), flows(MANY, 1, 2), Samples::default());
-    for it in (0..options.rounds).flat_map(|_| ours.iter().chain([&ovs])) {
+    for (turn, it) in (0..).zip((0..options.rounds).flat_map(|_| ours.iter().chain([&ovs]))) {
         let mut controller = it.controller(0);
         let started = Instant::now();
         controller.tell(&all);
         samples.add(&it.name, "100,000 flows at once, s", started.elapsed().as_secs_f64());
         controller.tell(&FlowMod::delete_all().bytes());
-        samples.add(&it.name, "Set-ups a second", reactive_rate(it, controller));
+        samples.add(&it.name, "Set-ups a second", reactive_rate(it, controller, turn));
     }
     samples.add_ratio(&ours[0].name, &ovs.name);
     samples.print("Setting flows up");
 }
 
 /// Each new flow's frame makes a packet-in, which gets a flow-mod and a packet-out. 32 are under way at once.
-fn reactive_rate(it: &Contestant, mut controller: Controller) -> f64 {
+fn reactive_rate(it: &Contestant, mut controller: Controller, turn: u64) -> f64 {
     const FLOWS: u64 = 2000;
     const WINDOW: u64 = 32;
     controller.tell(
@@ -207,13 +207,16 @@ fn reactive_rate(it: &Contestant, mut controller: Controller) -> f64 {
     let (sender, before, started) = (it.fabric.tap("h1"), received(), Instant::now());
     for host in 0..FLOWS + WINDOW {
         if host < FLOWS {
-            sender.send(&numbered(mac(host), mac(MANY), host));
+            // Open vSwitch still forwards those of the last turn for a while.
+            sender.send(&numbered(mac(turn * FLOWS + host), mac(MANY), host));
         }
         if host >= WINDOW {
             let packet_in = controller.expect(PACKET_IN);
             let (port, frame) = frame_in(&packet_in);
-            let flow = FlowMod::new(1, &[exact(3, number(&frame[..6]).into())], &[output(2)]);
-            controller.send(&[flow.bytes(), packet_out(port, &[output(2)], frame)].concat());
+            // Open vSwitch numbers its two ports in either order.
+            let onward = [output(3 - port)];
+            let flow = FlowMod::new(1, &[exact(3, number(&frame[..6]).into())], &onward);
+            controller.send(&[flow.bytes(), packet_out(port, &onward, frame)].concat());
         }
     }
     controller.tell(&[]);
