@@ -64,7 +64,9 @@ class Fabric(OSKenApp):  # type: ignore[misc]  # os-ken has no type annotations.
         steps = [parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, list(actions))]
         steps += [] if goto is None else [parser.OFPInstructionGotoTable(goto)]
         datapath, matching = self.switches[switch], parser.OFPMatch(**match)
-        datapath.send_msg(parser.OFPFlowMod(datapath, match=matching, instructions=steps, **settings))
+        datapath.send_msg(
+            parser.OFPFlowMod(datapath, match=matching, instructions=steps, **settings)
+        )
 
     def send(self, switch: int, in_port: int, out_port: int, frame: bytes) -> None:
         """Sends a packet-out."""

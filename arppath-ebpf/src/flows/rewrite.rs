@@ -16,8 +16,6 @@ use crate::tc;
 
 const TAG_LEN: usize = 4;
 const HEADER_LEN: usize = 14;
-const MPLS: u16 = 0x8847;
-const MPLS_MULTICAST: u16 = 0x8848;
 
 pub trait Rewrite: Context {
     /// Writes the run's packet over the frame.
@@ -65,7 +63,8 @@ impl Rewrite for XdpContext {
 impl Rewrite for TcContext {
     /// The outer VLAN tag stays apart from the bytes, where the kernel keeps it.
     fn rewrite(&self, run: &mut Run, journey: &mut Journey) -> Option<()> {
-        let is_labelled_batch = self.segment_size() != 0 && has_tagged_label(run.packet());
+        // To split such a batch with its tag apart, the kernel would take the last label for a tag.
+        let is_labelled_batch = self.segment_size() != 0 && run.packet().has_tagged_label();
         let tag = if is_labelled_batch { 0 } else { run.packet().outer_tag() };
         let skipped = if tag == 0 { 0 } else { TAG_LEN };
         if journey.padding != 0 {
@@ -118,12 +117,6 @@ impl Rewrite for TcContext {
             unsafe { (*self.skb.skb).priority = queue.map_or(0, |it| it.wrapping_add(0x1_0001)) };
         }
     }
-}
-
-/// The kernel could not split such a batch with its tag apart: it would take the last label for a tag.
-fn has_tagged_label(packet: &Packet) -> bool {
-    let is_label = |offset| matches!(packet.u16_at(offset), Some(MPLS | MPLS_MULTICAST));
-    is_label(ETHERTYPE_AT + TAG_LEN) || is_label(ETHERTYPE_AT + 2 * TAG_LEN)
 }
 
 /// Gives the frame the packet's length, and no loose tag.

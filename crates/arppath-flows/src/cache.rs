@@ -8,11 +8,13 @@ use arppath_common::rules::Count;
 use arppath_common::telemetry::APT;
 use arppath_common::{Frame, PortId, Switch};
 
+use crate::hook::Memory;
 use crate::key;
 use crate::layout::Entry;
-use crate::memory::{Address, Memory};
-use crate::parse::{ARP, MPLS, MPLS_MULTICAST, PBB, protocol};
-use crate::run::Run;
+use crate::memory::Address;
+use crate::packet::{MPLS, MPLS_MULTICAST};
+use crate::parse::{ARP, PBB, protocol};
+use crate::run::{Run, Trail};
 
 const IP_AT: usize = ETHERTYPE_AT + 2;
 
@@ -39,35 +41,6 @@ pub struct Shortcut {
     ingress: u8,
     /// 0 while it has nothing to say.
     egress: u8,
-}
-
-/// What has counted a frame.
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(C)]
-pub(crate) struct Trail {
-    entries: [Address; 6],
-    /// It is past the end for a frame that has met too many flows, or anything but flows and outputs.
-    len: u16,
-    /// One more than the table in which it matched nothing, or 0.
-    missed: u16,
-}
-
-impl Trail {
-    pub(crate) fn add(&mut self, entry: Address) {
-        if let Some(place) = self.entries.get_mut(usize::from(self.len)) {
-            *place = entry;
-        }
-        self.len += 1;
-    }
-
-    pub(crate) fn miss(&mut self, table: u8) {
-        self.missed = u16::from(table) + 1;
-    }
-
-    /// Says that the next frame must take the same steps itself.
-    pub(crate) fn lose(&mut self) {
-        self.len = 1 << 8;
-    }
 }
 
 impl Cache {
@@ -187,8 +160,7 @@ mod tests {
     /// All that the tables make of a frame.
     fn parsed(frame: &[u8]) -> (key::Key, usize, [bool; 2]) {
         let mut run = Run::default();
-        let copy = |to: &mut [u8; 384], len: usize| Some(to[..len].copy_from_slice(&frame[..len]));
-        run.begin(&frame.to_vec(), (None, 1), Instant::default(), copy);
+        run.begin_with(frame, (None, 1), Instant::default());
         (*run.key(&mut NoTables), run.headers_len(), [run.layers.is_fragment, run.layers.is_cut])
     }
 

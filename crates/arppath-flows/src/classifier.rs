@@ -4,10 +4,10 @@
 use arppath_common::Word;
 use arppath_common::verifier::repeat_while;
 
-use crate::hook::Hook;
+use crate::hook::{Hook, Memory};
 use crate::key;
 use crate::layout::{Entry, Link, Tuple};
-use crate::memory::{Address, Memory};
+use crate::memory::Address;
 use crate::run::{Run, Search};
 
 /// Far more than a search takes.

@@ -32,7 +32,8 @@ impl Run {
             return self.start_bucket(hook, buckets.item::<Bucket>(next as usize));
         }
         let Some(call) = self.calls.get_mut(usize::from(self.depth)) else {
-            return Some(self.stop(DropReason::CopyLimit));
+            self.stop(DropReason::CopyLimit);
+            return Some(());
         };
         call.resume = if is_tail { Address::NONE } else { self.next };
         (call.buckets, call.next, call.end, call.cookie) = (buckets, next, end, self.report.cookie);

@@ -1,8 +1,10 @@
 //! What a [`Run`] needs from whatever runs it.
 
+use arppath_common::verifier::opaque;
 use arppath_common::{Instant, PortId};
 
-use crate::memory::{Address, Memory};
+use crate::layout::Root;
+use crate::memory::{Address, Page, Shared};
 use crate::run::{Output, Run};
 
 /// A part of the work. The kernel makes each a function of its own, which is verified once.
@@ -35,6 +37,29 @@ pub enum Note {
     Group(Address),
     /// And to the bucket at this address.
     Bucket(Address),
+}
+
+/// The pages, wherever they are.
+pub trait Memory<'m> {
+    /// A page that exists.
+    fn page(&self, index: u32) -> Option<&'m Page>;
+
+    /// What lies at an address.
+    fn at<T: Shared>(&self, address: Address) -> Option<&'m T> {
+        const { assert!(T::WORDS <= Page::OVERHANG) };
+        let page = self.page(address.0 >> Address::WORD_BITS)?;
+        // The verifier must see the bound of the very register that is added.
+        let word = opaque(u64::from(address.0) % (1 << Address::WORD_BITS)) as usize;
+        // SAFETY: `T` is words, and ends within the overhang.
+        (word < Page::WORDS).then(|| unsafe { &*page.0.as_ptr().add(word).cast() })
+    }
+
+    /// The start of the first page.
+    fn root(&self) -> Option<&'m Root> {
+        const { assert!(Root::WORDS < Page::WORDS) };
+        // SAFETY: the root is words, and fits.
+        self.page(0).map(|page| unsafe { &*page.0.as_ptr().cast() })
+    }
 }
 
 /// A place where frames run through the tables: XDP, tc or the agent.

@@ -26,9 +26,9 @@ mod parse;
 mod run;
 
 pub use cache::{Cache, Shortcut};
-pub use hook::{Hook, Note, Part};
+pub use hook::{Hook, Memory, Note, Part};
 pub use hybrid::{Hybrid, Race};
-pub use memory::{Address, Memory, Page, PageWords, Shared};
+pub use memory::{Address, Page, PageWords, Shared};
 pub use op::{Code, Layer, Op, Site};
 pub use packet::Packet;
 pub use run::{Output, Reason, Report, Run};

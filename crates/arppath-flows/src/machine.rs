@@ -61,9 +61,14 @@ impl Run {
         let address = match self.phase {
             Phase::Program => self.next,
             Phase::ActionSet => self.take_from_set(),
-            Phase::Bucket => return Some(hook.call(Part::NextBucket, self)),
-            Phase::AllPorts => return Some(hook.call(Part::Send, self)),
-            Phase::Table | Phase::Done | Phase::HandedOver => return Some(()),
+            phase => {
+                match phase {
+                    Phase::Bucket => hook.call(Part::NextBucket, self),
+                    Phase::AllPorts => hook.call(Part::Send, self),
+                    _ => {}
+                }
+                return Some(());
+            }
         };
         if address == Address::NONE {
             self.phase = Phase::Done;
@@ -127,15 +132,15 @@ impl Run {
     fn look_up<'m>(&mut self, hook: &mut impl Hook<'m>) -> Option<()> {
         self.ensure_parsed(hook);
         let (root, table) = (hook.root()?, self.report.table as u8);
-        if self.layers.is_cut {
-            return Some(self.stop(DropReason::Unreadable));
-        } else if self.layers.is_fragment && root.has(Root::DROPS_FRAGMENTS) {
-            return Some(self.stop(DropReason::Flow));
+        if self.layers.is_cut || (self.layers.is_fragment && root.has(Root::DROPS_FRAGMENTS)) {
+            self.stop(if self.layers.is_cut { DropReason::Unreadable } else { DropReason::Flow });
+            return Some(());
         }
         hook.call(Part::Find, self);
         hook.note(Note::Table(table, self.search.best));
         if self.search.best == Address::NONE {
-            return Some(self.miss(root, hook));
+            self.miss(root, hook);
+            return Some(());
         }
         let entry: &Entry = hook.at(self.search.best)?;
         self.trail.add(self.search.best);
@@ -173,17 +178,22 @@ impl Run {
                 is_last = false;
                 self.next_of_all(root)
             }
-            port::TABLE => return Some(self.resubmit()),
+            // Only a packet-out has this, and as its last step.
+            port::TABLE => {
+                (self.phase, self.report.table) = (Phase::Table, 0);
+                return Some(());
+            }
             port::NORMAL => Some(Output::Normal),
             port::FLOOD if root.has(Root::USES_ARP_PATH) => Some(Output::Flood),
             port::FLOOD | port::ALL => {
-                return Some((self.phase, self.next_port) = (Phase::AllPorts, 0));
+                (self.phase, self.next_port) = (Phase::AllPorts, 0);
+                return Some(());
             }
-            port::CONTROLLER => self.to_controller(root, is_last),
-            port::IN_PORT if self.ingress == 0 => self.to_controller(root, is_last),
-            port::IN_PORT => self.to_port(root, self.ingress()),
+            port::CONTROLLER => self.for_controller(root, is_last),
+            port::IN_PORT if self.ingress == 0 => self.for_controller(root, is_last),
+            port::IN_PORT => self.for_port(root, self.ingress()),
             number => {
-                self.to_port(root, root.find_port(number).filter(|id| id.get() != self.ingress))
+                self.for_port(root, root.find_port(number).filter(|id| id.get() != self.ingress))
             }
         };
         if is_tail && self.phase != Phase::AllPorts {
@@ -215,11 +225,6 @@ impl Run {
         hook.can_copy()
     }
 
-    /// Only a packet-out has this, and as its last step.
-    fn resubmit(&mut self) {
-        (self.phase, self.report.table) = (Phase::Table, 0);
-    }
-
     fn next_of_all(&mut self, root: &Root) -> Option<Output> {
         if u64::from(self.next_port) >= root.last_port.get() {
             self.phase = Phase::Program;
@@ -227,10 +232,10 @@ impl Run {
         }
         self.next_port += 1;
         let exists = |&id: &PortId| id.get() != self.ingress && root.port(id).number != 0;
-        self.to_port(root, Some(PortId::new(self.next_port).filter(exists)?))
+        self.for_port(root, Some(PortId::new(self.next_port).filter(exists)?))
     }
 
-    fn to_port(&mut self, root: &Root, id: Option<PortId>) -> Option<Output> {
+    fn for_port(&mut self, root: &Root, id: Option<PortId>) -> Option<Output> {
         let may_send =
             |&id: &PortId| root.port(id).config & (config::PORT_DOWN | config::NO_FWD) == 0;
         let output = id.filter(may_send).map(Output::Port);
@@ -241,7 +246,7 @@ impl Run {
         output
     }
 
-    fn to_controller(&mut self, root: &Root, is_last: bool) -> Option<Output> {
+    fn for_controller(&mut self, root: &Root, is_last: bool) -> Option<Output> {
         let reason = match self.op.code() {
             Code::Output if self.op.is_miss != 0 => Reason::NoMatch,
             Code::Output => Reason::Action,

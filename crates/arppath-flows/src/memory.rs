@@ -2,9 +2,6 @@
 //! few flows is small.
 
 use arppath_common::Word;
-use arppath_common::verifier::opaque;
-
-use crate::layout::Root;
 
 /// A page, with room after its last block for any [`Shared`] but the root to overhang.
 #[derive(Debug)]
@@ -16,7 +13,7 @@ impl Page {
     pub const MAX: u32 = 256;
     /// The words that blocks may take: 4 MiB, and a few for the head of a block that large.
     pub const WORDS: usize = (1 << 19) + 8;
-    const OVERHANG: usize = 24;
+    pub(crate) const OVERHANG: usize = 24;
 }
 
 /// A [`Page`], as the value of a map.
@@ -30,7 +27,7 @@ pub struct Address(pub u32);
 impl Address {
     /// No place.
     pub const NONE: Self = Self(0);
-    const WORD_BITS: u32 = 20;
+    pub(crate) const WORD_BITS: u32 = 20;
 
     /// That of a word in a page.
     pub const fn new(page: u32, word: usize) -> Self {
@@ -60,27 +57,4 @@ impl Address {
 pub unsafe trait Shared: Sized {
     /// Its length.
     const WORDS: usize = size_of::<Self>() / size_of::<Word>();
-}
-
-/// The pages, wherever they are.
-pub trait Memory<'m> {
-    /// A page that exists.
-    fn page(&self, index: u32) -> Option<&'m Page>;
-
-    /// What lies at an address.
-    fn at<T: Shared>(&self, address: Address) -> Option<&'m T> {
-        const { assert!(T::WORDS <= Page::OVERHANG) };
-        let page = self.page(address.0 >> Address::WORD_BITS)?;
-        // The verifier must see the bound of the very register that is added.
-        let word = opaque(u64::from(address.0) % (1 << Address::WORD_BITS)) as usize;
-        // SAFETY: `T` is words, and ends within the overhang.
-        (word < Page::WORDS).then(|| unsafe { &*page.0.as_ptr().add(word).cast() })
-    }
-
-    /// The start of the first page.
-    fn root(&self) -> Option<&'m Root> {
-        const { assert!(Root::WORDS < Page::WORDS) };
-        // SAFETY: the root is words, and fits.
-        self.page(0).map(|page| unsafe { &*page.0.as_ptr().cast() })
-    }
 }

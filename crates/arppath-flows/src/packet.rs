@@ -5,6 +5,9 @@ use arppath_common::Frame;
 use arppath_common::layout::{C_TAG, ETHERTYPE_AT, IPV4, S_TAG};
 use arppath_common::verifier::{opaque, repeat};
 
+pub(crate) const MPLS: u16 = 0x8847;
+pub(crate) const MPLS_MULTICAST: u16 = 0x8848;
+
 const ROOM: usize = 512;
 /// Enough for any IPv4 header and the ports behind it.
 const IPV4_WINDOW: usize = 128;
@@ -88,6 +91,13 @@ impl Packet {
     pub fn outer_tag(&self) -> u32 {
         let at = self.start() + ETHERTYPE_AT;
         if matches!(self.u16(at), C_TAG | S_TAG) && at + 6 <= self.end() { self.u32(at) } else { 0 }
+    }
+
+    /// Whether an MPLS label follows one or two VLAN tags.
+    pub fn has_tagged_label(&self) -> bool {
+        let type_behind = |tags: usize| self.u16(self.start() + ETHERTYPE_AT + 4 * tags);
+        let tags = 1 + usize::from(matches!(type_behind(1), C_TAG | S_TAG));
+        self.outer_tag() != 0 && matches!(type_behind(tags), MPLS | MPLS_MULTICAST)
     }
 
     /// How many of the frame's last bytes follow the [`head`](Self::head), unchanged.

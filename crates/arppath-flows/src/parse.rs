@@ -6,12 +6,10 @@ use arppath_common::verifier::repeat_while;
 use crate::hook::{Hook, Part};
 use crate::key;
 use crate::op::Layer;
-use crate::packet::Packet;
+use crate::packet::{MPLS, MPLS_MULTICAST, Packet};
 use crate::run::{Layers, Run};
 
 pub(crate) const ARP: u16 = 0x0806;
-pub(crate) const MPLS: u16 = 0x8847;
-pub(crate) const MPLS_MULTICAST: u16 = 0x8848;
 pub(crate) const PBB: u16 = 0x88e7;
 /// What Open vSwitch gives a frame that has a length in place of a type.
 const NO_TYPE: u16 = 0x05ff;

@@ -3,7 +3,6 @@
 use arppath_common::rules::Count;
 use arppath_common::{DropReason, Frame, Instant, PortId};
 
-use crate::cache::Trail;
 use crate::key::Key;
 use crate::layout::MAX_CHAIN;
 use crate::memory::Address;
@@ -162,6 +161,35 @@ pub(crate) struct Search {
     pub(crate) best_rank: u32,
 }
 
+/// What has counted a frame, for the [`Cache`](crate::Cache).
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub(crate) struct Trail {
+    pub(crate) entries: [Address; 6],
+    /// It is past the end for a frame that has met too many flows, or anything but flows and outputs.
+    pub(crate) len: u16,
+    /// One more than the table in which it matched nothing, or 0.
+    pub(crate) missed: u16,
+}
+
+impl Trail {
+    pub(crate) fn add(&mut self, entry: Address) {
+        if let Some(place) = self.entries.get_mut(usize::from(self.len)) {
+            *place = entry;
+        }
+        self.len += 1;
+    }
+
+    pub(crate) fn miss(&mut self, table: u8) {
+        self.missed = u16::from(table) + 1;
+    }
+
+    /// Says that the next frame must take the same steps itself.
+    pub(crate) fn lose(&mut self) {
+        self.len = 1 << 8;
+    }
+}
+
 /// What the parser has found.
 #[derive(Debug, Default)]
 #[repr(C, align(8))]
@@ -246,6 +274,14 @@ impl Run {
         if self.packet.fill(frame, copy).is_none() {
             self.stop(DropReason::Runt);
         }
+    }
+
+    /// The same, for a frame that is all in memory.
+    pub fn begin_with(&mut self, frame: &[u8], from: (Option<PortId>, u32), now: Instant) {
+        self.begin(&frame, from, now, |to, len| {
+            to[..len].copy_from_slice(&frame[..len]);
+            Some(())
+        });
     }
 
     /// Has it run the actions of a packet-out instead.

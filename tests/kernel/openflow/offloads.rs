@@ -127,6 +127,24 @@ fn addresses_and_ports_change_under_tcp_and_udp(hook: Hook) {
     }
 }
 
+/// Only the inner checksum is left to the NIC, and the outer must stay zero.
+#[test]
+fn a_tunnel_with_no_checksum_gets_none_with_a_new_address() {
+    let (fabric, _) = line(Hook::Tc, &[("s3", "h3")]);
+    SWITCHES.iter().for_each(|switch| add_flows(switch, "priority=0,actions=ALL"));
+    add_flows("lab.s2", "ip,nw_dst=10.9.9.9,actions=set_field:10.0.0.3->ip_dst,ALL");
+    fabric.sh("h1", &format!("ip neigh add 10.9.9.9 lladdr {} dev eth0", fabric.mac("h3")));
+    for (host, remote) in [(1, "10.9.9.9"), (3, "10.0.0.1")] {
+        let script = format!(
+            "ip link add v up type vxlan id 1 remote {remote} dstport 4789 noudpcsum nolearning
+             ip address add 192.0.2.{host}/24 dev v"
+        );
+        fabric.sh(&format!("h{host}"), &script);
+    }
+    let pair = tcp_pair(&fabric.netns("h1"), &fabric.netns("h3"), [192, 0, 2, 3].into());
+    assert_eq!(transfer(pair, |sent| sent < 5), 5);
+}
+
 /// A controller gets segments with whole checksums, and can send them on.
 fn tcp_works_through_a_controller(hook: Hook) {
     let (fabric, [mut first, ..]) = line(hook, &[]);

@@ -115,6 +115,18 @@ fn meters_drop_and_remark(hook: Hook) {
     assert_eq!(json("show meters")[0]["bands"][0]["frames"], 500 - passed);
 }
 
+fn a_queue_is_a_class_of_the_ports_shaper(hook: Hook) {
+    cables(2);
+    sh("tc qdisc add dev p2 root handle 1: htb; tc class add dev p2 classid 1:3 htb rate 1gbit");
+    let _switch = lone_switch(hook, 2, &PURE);
+    let [sender, receiver] = [1, 2].map(far_end);
+    add_flows("default", "actions=set_queue:2,output:2");
+    (0..7).for_each(|number| sender.send(&numbered(mac(2), mac(1), number)));
+    receiver.expect_numbers(7);
+    let class = sh("tc -s class show dev p2");
+    assert!(class.contains(" bytes 7 pkt"), "{class}");
+}
+
 fn ports_obey_their_configuration_and_are_reported(hook: Hook) {
     cables(4);
     let mut switch = lone_switch(hook, 3, &[OPENFLOW, "--local=lan0:ipv6=manual"]);
@@ -210,6 +222,7 @@ on_both_hooks!(
     a_flow_loses_nothing_while_others_come_and_go,
     a_select_group_keeps_each_flow_on_one_bucket_by_weight,
     meters_drop_and_remark,
+    a_queue_is_a_class_of_the_ports_shaper,
     ports_obey_their_configuration_and_are_reported,
     copies_are_bounded,
     a_controller_that_reads_nothing_holds_nothing_up,

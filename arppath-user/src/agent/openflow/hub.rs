@@ -11,10 +11,13 @@ use crate::agent::engine::Remote;
 use crate::api::ControllerRow;
 use crate::dataplane::{self, Tables};
 
+/// By the index of the target, and any peer that it has accepted. Each has its peer, if it is connected.
+type Rows = BTreeMap<(usize, Option<Peer>), (ControllerRow, Option<Peer>)>;
+
 pub(crate) struct Hub {
     switch: Mutex<Switch<Tables>>,
     /// What `show controllers` lists: each target, and each connection to a listener.
-    rows: Mutex<BTreeMap<(usize, Option<Peer>), (ControllerRow, Option<Peer>)>>,
+    rows: Mutex<Rows>,
     engine: Remote,
     /// Told when some peer has output.
     pub(super) output: watch::Sender<()>,

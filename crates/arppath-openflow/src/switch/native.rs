@@ -70,7 +70,7 @@ impl<D: Datapath> Native<'_, D> {
 
 fn begin(frame: &[u8], from: (Option<PortId>, u32), now: Instant) -> Run {
     let mut run = Run::default();
-    run.begin(&frame, from, now, |to, len| Some(to[..len].copy_from_slice(&frame[..len])));
+    run.begin_with(frame, from, now);
     run
 }
 
