@@ -16,7 +16,8 @@ fn main() -> io::Result<()> {
 
     let watch = |path: &Path| println!("cargo::rerun-if-changed={}", path.display());
     sources.iter().chain([&recorded]).for_each(|path| watch(path));
-    for (kind, committed) in [("EBPF", "ebpf/arppath.bpf.o"), ("OPENFLOW", "ebpf/openflow.bpf.o")] {
+    for (kind, name) in [("EBPF", "arppath"), ("OPENFLOW", "openflow"), ("P4", "p4")] {
+        let committed = format!("ebpf/{name}.bpf.o");
         // `cargo xtask test` names the objects that it has just built.
         let variable = format!("ARPPATH_{kind}_OBJECT");
         println!("cargo::rerun-if-env-changed={variable}");

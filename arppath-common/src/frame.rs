@@ -9,15 +9,18 @@ pub(crate) const DST: usize = 0;
 pub(crate) const SRC: usize = 6;
 /// Where the EtherType is in a frame.
 pub const ETHERTYPE: usize = 12;
-pub(crate) const HEADER_LEN: usize = 14;
-pub(crate) const TAG_LEN: usize = 4;
+/// The length of an Ethernet header.
+pub const HEADER_LEN: usize = 14;
+/// That of a VLAN tag.
+pub const TAG_LEN: usize = 4;
 const MAX_TAGS: usize = 2;
 /// The id among the control bits of a VLAN tag.
 pub(crate) const VLAN_BITS: u16 = 0xfff;
 
 /// The EtherType of IPv4.
 pub const IPV4: u16 = 0x0800;
-pub(crate) const ARP: u16 = 0x0806;
+/// The EtherType of ARP.
+pub const ARP: u16 = 0x0806;
 /// That of IPv6.
 pub const IPV6: u16 = 0x86dd;
 /// That of an 802.1Q tag.

@@ -1,6 +1,8 @@
 //! What the eBPF object and the agent agree on, beyond the tables.
 
-pub use crate::frame::{C_TAG, ETHERTYPE as ETHERTYPE_AT, IPV4, IPV6, S_TAG};
+pub use crate::frame::{
+    ARP, C_TAG, ETHERTYPE as ETHERTYPE_AT, HEADER_LEN, IPV4, IPV6, S_TAG, TAG_LEN,
+};
 
 /// The version of everything in the maps. A change to their layout or meaning raises it.
 pub const VERSION: u32 = 2;

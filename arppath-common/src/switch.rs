@@ -246,6 +246,23 @@ impl Switch {
         self.port(port).number().unwrap_or(port.get().into())
     }
 
+    /// Whether a port exists and has this number.
+    pub fn is_numbered(&self, port: PortId, number: u16) -> bool {
+        self.port(port).ifindex() != 0 && self.number_of(port) == number
+    }
+
+    /// The port with this number. It looks at every port.
+    pub fn numbered(&self, number: u16) -> Option<PortId> {
+        // Not a constant, or the verifier would follow each value that it may get.
+        let ((count, id), mut found) = (self.ids(), self.zero.get() as u8);
+        repeat(count.into(), |index| {
+            if PortId::new(id(index as u8)).is_some_and(|port| self.is_numbered(port, number)) {
+                found = id(index as u8);
+            }
+        });
+        PortId::new(found)
+    }
+
     /// Gives a port a number, up to [`Numbering::MAX`](crate::Numbering::MAX), that no other has.
     pub fn set_number(&self, port: PortId, number: u16) {
         self.port(port).set_number(number);

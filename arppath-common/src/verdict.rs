@@ -236,7 +236,7 @@ drop_reasons! {
     NoFlow = "no_flow",
     /// Its OpenFlow flows send it nowhere.
     Flow = "flow",
-    /// A flow sends it to a port that does not exist, or by number to the one that it came from.
+    /// A flow or a program sends it to a port or a group that does not exist, or a flow to the port that it came from.
     NoPort = "no_port",
     /// A flow sends it to a group with no live bucket.
     NoBucket = "no_bucket",
@@ -244,8 +244,12 @@ drop_reasons! {
     PortDisabled = "port_disabled",
     /// A flow has used up its TTL.
     TtlExpired = "ttl_expired",
-    /// Its flows and groups make more copies, or take more steps, than one frame may have.
+    /// Its flows or its program make more copies, or take more steps, than one frame may have.
     CopyLimit = "copy_limit",
+    /// The P4 program drops it.
+    Program = "program",
+    /// An `assert` or an `assume` of the P4 program fails.
+    Assertion = "assertion",
 }
 
 #[cfg(test)]

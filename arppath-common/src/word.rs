@@ -25,7 +25,7 @@ impl Word {
     }
 
     /// Stores `new` if the word still holds `old`, and says whether it did. A full barrier.
-    pub(crate) fn replace(&self, old: u64, new: u64) -> bool {
+    pub fn replace(&self, old: u64, new: u64) -> bool {
         imp::replace(&self.0, old, new)
     }
 

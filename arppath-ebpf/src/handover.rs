@@ -6,6 +6,8 @@ use arppath_common::{FrameMut, PortId, Switch, Verdict};
 
 /// In place of a port.
 const FLOOD: u8 = 0;
+/// The note of a frame that has not met the P4 program at all.
+pub const UNTOUCHED: u8 = u8::MAX;
 
 /// The tag's upper three bytes. When a killed agent's XDP program has gone and its tc program not
 /// yet, a host's own tags get this far, so one byte is hard to guess.
@@ -24,13 +26,12 @@ pub fn untag(frame: &mut impl FrameMut, switch: &Switch) -> Option<Verdict> {
 }
 
 /// Marks a frame that has no verdict yet, with a byte of the caller's.
-#[cfg(feature = "openflow")]
 pub fn tag_undecided(frame: &mut impl FrameMut, switch: &Switch, note: u8) -> Option<()> {
     push(frame, prefix(switch) ^ 1, note)
 }
 
 /// The inverse of [`tag_undecided`].
-#[cfg(feature = "openflow")]
+#[cfg(any(feature = "openflow", feature = "p4"))]
 pub fn untag_undecided(frame: &mut impl FrameMut, switch: &Switch) -> Option<u8> {
     pop(frame, prefix(switch) ^ 1)
 }

@@ -116,7 +116,7 @@ impl<'a, H: Hook, const IS_FULL: bool> Arrival<'a, H, IS_FULL> {
         IS_FULL && self.maps.switch().is_capturing()
     }
 
-    fn capture(&self, verdict: Verdict) {
+    pub fn capture(&self, verdict: Verdict) {
         if self.is_captured() {
             self.hook.capture_verdict(verdict.code().into());
         }

@@ -3,13 +3,15 @@
 #![no_std]
 #![feature(asm_experimental_arch, core_intrinsics)]
 #![cfg_attr(
-    feature = "openflow",
+    any(feature = "openflow", feature = "p4"),
     allow(dead_code, reason = "it has no lean form and no flow cache")
 )]
 #![allow(internal_features, reason = "to tell constant offsets from others")]
 
 mod calls;
 mod context;
+#[cfg(any(feature = "openflow", feature = "p4"))]
+mod courier;
 mod datapath;
 #[cfg(feature = "openflow")]
 mod flows;
@@ -18,9 +20,13 @@ mod guard;
 mod handover;
 mod hook;
 mod maps;
+#[cfg(feature = "p4")]
+mod p4;
 mod packet;
-#[cfg(not(feature = "openflow"))]
+#[cfg(not(any(feature = "openflow", feature = "p4")))]
 mod plain;
+#[cfg(any(feature = "openflow", feature = "p4"))]
+mod reshape;
 mod ring;
 mod stages;
 mod tc;

@@ -86,6 +86,13 @@ pub static GATE: ProgramArray = ProgramArray::with_max_entries(1, 0);
 #[map]
 pub static GUARD_GATE: ProgramArray = ProgramArray::with_max_entries(1, 0);
 
+/// A user's P4 program, for each hook.
+#[map]
+pub static P4_TC_GATE: ProgramArray = ProgramArray::with_max_entries(1, 0);
+
+#[map]
+pub static P4_XDP_GATE: ProgramArray = ProgramArray::with_max_entries(1, 0);
+
 pub fn switch() -> Option<&'static Switch> {
     SWITCH.get(0)
 }

@@ -2,6 +2,7 @@
 
 use arppath_common::{CachedFlow, Cast, Datapath, Pipeline, Verdict, is_for_group};
 use aya_ebpf::bindings::__sk_buff;
+use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::helpers::bpf_jiffies64;
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
@@ -38,6 +39,23 @@ fn arppath_lean_tc(context: TcContext) -> i32 {
 #[classifier]
 fn arppath_flood(context: TcContext) -> i32 {
     arppath_behind_xdp(context.skb.skb)
+}
+
+/// On a P4 switch it leads to the user's program, which the agent can so replace in one step.
+#[classifier]
+fn arppath_to_p4_tc(context: TcContext) -> i32 {
+    // SAFETY: the agent stores only a tc program there.
+    unsafe { maps::P4_TC_GATE.tail_call(&context, 0) };
+    DONE
+}
+
+/// The same. Until there is a program for XDP, that for tc serves.
+#[xdp(frags)]
+fn arppath_to_p4_xdp(context: XdpContext) -> u32 {
+    // SAFETY: the agent stores only an XDP program there.
+    unsafe { maps::P4_XDP_GATE.tail_call(&context, 0) };
+    let tag = |switch| handover::tag_undecided(&mut context.whole(), switch, handover::UNTOUCHED);
+    maps::switch().and_then(tag).map_or(XdpContext::DROP, |()| XDP_PASS)
 }
 
 /// Sends what the XDP program has passed up: floods that won their race, and unicast with its

@@ -1,6 +1,6 @@
 //! The tc ingress hook.
 
-use arppath_common::layout::{C_TAG, IPV4, IPV6};
+use arppath_common::layout::{C_TAG, HEADER_LEN, IPV4, IPV6};
 use arppath_common::networks::Audience;
 use arppath_common::verifier::opaque;
 use arppath_common::{
@@ -28,7 +28,6 @@ use crate::ring;
 /// Ends a frame that has been copied to where it goes. TCX would take `TC_ACT_STOLEN` for "go on",
 /// and hand the frame to the machine.
 pub const DONE: i32 = TC_ACT_SHOT;
-const HEADER_LEN: u32 = 14;
 
 /// Sends a flood in each of its forms. A global function, like the [`Calls`](crate::calls::Calls).
 #[unsafe(no_mangle)]
@@ -176,7 +175,7 @@ impl Context for TcContext {
 
     unsafe fn store(&self, offset: u32, from: *const u8, len: u32) -> bool {
         // A NIC's sum of the frame leaves out the link's header, which a redirect adds to it.
-        let flags = if offset < HEADER_LEN { 0 } else { BPF_F_RECOMPUTE_CSUM };
+        let flags = if offset < HEADER_LEN as u32 { 0 } else { BPF_F_RECOMPUTE_CSUM };
         // SAFETY: the caller gives `len` bytes.
         unsafe { bpf_skb_store_bytes(self.skb.skb, offset, from.cast(), len, flags.into()) == 0 }
     }

@@ -5,16 +5,17 @@ use std::{fs, io};
 
 use sha2::{Digest, Sha256};
 
-const SOURCES: [&str; 5] = [
+const SOURCES: [&str; 6] = [
     "arppath-common/src",
     "crates/arppath-flows/src",
+    "crates/arppath-v1model/src",
     "arppath-ebpf/src",
     "arppath-ebpf/Cargo.toml",
     "arppath-ebpf/Cargo.lock",
 ];
 
 /// The digest in hexadecimal, and the paths that it covers.
-pub(crate) fn of_sources(root: &Path) -> io::Result<(String, [PathBuf; 5])> {
+pub(crate) fn of_sources(root: &Path) -> io::Result<(String, [PathBuf; 6])> {
     let mut digest = Sha256::new();
     let paths = SOURCES.map(|source| root.join(source));
     paths.iter().try_for_each(|path| add(&mut digest, path))?;

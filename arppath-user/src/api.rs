@@ -54,10 +54,20 @@ pub(crate) enum Request {
     Groups,
     Meters,
     Controllers,
-    /// One row. A pure OpenFlow switch sends none.
+    /// One row. An OpenFlow or P4 switch with no ARP-Path sends none.
     SendsHellos,
     /// A row of text for each step of the frame that the words describe.
     TraceFlow(String),
+    /// One row, of what a line for `simple_switch_CLI` prints.
+    P4Command(String),
+    /// A row of text for each step of a frame from the port with this number.
+    P4Trace(u16, #[serde(with = "hex")] Vec<u8>),
+    /// Replaces the P4 program with this JSON.
+    P4Load(String),
+    /// One row, of its JSON.
+    P4Source,
+    /// One [`ProgramRow`].
+    P4Program,
     /// Rows of [`Captured`], until the client hangs up. The first is null, and marks the start.
     Capture,
 }
@@ -81,6 +91,12 @@ pub(crate) struct PathRow {
     pub(crate) local: bool,
     pub(crate) age_ms: u64,
     pub(crate) expires_ms: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ProgramRow {
+    pub(crate) why_interpreted: Option<String>,
+    pub(crate) parser_timeouts: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

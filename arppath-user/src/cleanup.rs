@@ -26,7 +26,7 @@ pub(crate) fn clean(name: &str, pin_dir: &Path) -> Result<bool> {
             .filter(|parent| *parent == Path::new(DEFAULT_PIN_DIR))
             .map(fs::remove_dir);
     }
-    for kind in [instance::RULES, instance::HOSTS, instance::ELECTION] {
+    for kind in [instance::RULES, instance::HOSTS, instance::ELECTION, instance::PROGRAM] {
         // Most switches have none of them.
         let _ = fs::remove_file(instance::path(name, kind));
     }

@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser};
 
 use crate::commands::{
-    capture, clean, controller, demo, doctor, flow, lab, p4info, port, rule, show, sim, trace,
+    capture, clean, controller, demo, doctor, flow, lab, p4, p4info, port, rule, show, sim, trace,
 };
 use crate::{agent, config};
 
@@ -32,7 +32,10 @@ enum Command {
     /// Explain what an OpenFlow switch's flows do with a frame
     #[command(subcommand)]
     Flow(flow::Command),
-    /// Print the P4Info that P4Runtime clients need
+    /// Check a P4 program, fill its tables, or explain what it does with a frame
+    #[command(subcommand)]
+    P4(p4::Command),
+    /// Print the P4Info of the built-in tables, for P4Runtime clients
     P4info(p4info::Args),
     /// Show each switch on the path between two hosts
     Trace(trace::Args),
@@ -58,6 +61,7 @@ fn run(command: Command) -> Result<()> {
         Command::Port(command) => port::run(command),
         Command::Rule(command) => rule::run(command),
         Command::Flow(command) => flow::run(command),
+        Command::P4(command) => p4::run(command),
         Command::P4info(args) => p4info::run(&args),
         Command::Trace(args) => trace::run(&args),
         Command::Controller(args) => controller::run(args),

@@ -26,6 +26,7 @@ pub(crate) const JOURNAL: &str = "journal";
 pub(crate) const RULES: &str = "rules";
 pub(crate) const HOSTS: &str = "hosts";
 pub(crate) const ELECTION: &str = "election";
+pub(crate) const PROGRAM: &str = "p4";
 const LOCK: &str = "lock";
 
 pub(crate) fn path(name: &str, kind: &str) -> PathBuf {

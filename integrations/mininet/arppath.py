@@ -5,6 +5,7 @@ From the shell:
     mn --custom arppath.py --switch arppath --topo torus,3,3
     mn --custom arppath.py --switch arppath,hook=xdp
     mn --custom arppath.py --switch arppath-of --controller remote
+    mn --custom arppath.py --switch arppath-p4,json=prog.json
 
 From Python:
 
@@ -157,7 +158,7 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
         cpu_port = next(number for number in _CPU_PORTS if number not in ports.values())
         settings = {"cpu_port": cpu_port, **self.settings}
         command = [self.program, "run", f"--name={self.instance}", f"--hook={self.hook}"]
-        command.append(f"--device-id={int(self.dpid, 16)}")
+        command.append(f"--device-id={self._device_id()}")
         command += [f"--{key.replace('_', '-')}={value}" for key, value in settings.items()]
         command += [f"--interface={self._port(intf)}" for intf in ports]
         if has_local:
@@ -170,7 +171,7 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
             # This comes after the links are configured, which in TCLink resets the offloads.
             command.append("--prepare-peers")
 
-        self.log = tempfile.TemporaryFile()  # noqa: SIM115
+        self.log = self._open_log()
         # The kernel signals when the starting thread ends, so only the main one may ask.
         is_main = threading.current_thread() is threading.main_thread()
         self.attached = ports
@@ -183,6 +184,12 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
 
     def _more_flags(self) -> list[str]:
         return []
+
+    def _device_id(self) -> int:
+        return int(self.dpid, 16)
+
+    def _open_log(self) -> IO[bytes]:
+        return tempfile.TemporaryFile()
 
     def _await_ready(self) -> None:
         agent = self.agent
@@ -272,9 +279,9 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
             networks = _spell(far.node.params)
         return ":".join([f"{self.ports[intf]}@{intf.name}", *networks])
 
-    def _run(self, args: Iterable[str]) -> str:
+    def _run(self, args: Iterable[str], given: str = "") -> str:
         command = [self.program, *args, f"--name={self.instance}"]
-        result = subprocess.run(command, capture_output=True, text=True, check=False)
+        result = subprocess.run(command, input=given, capture_output=True, text=True, check=False)
         if result.returncode != 0:
             raise ArpPathError(result.stderr.strip())
         return result.stdout
@@ -337,6 +344,68 @@ class ArpPathOpenFlowSwitch(ArpPathSwitch):
         return result.stdout + result.stderr
 
 
+class ArpPathP4Switch(ArpPathSwitch):
+    """A switch that runs a P4 program, given as the JSON that p4c writes for BMv2.
+
+    It takes the arguments of the P4 tutorials' `P4Switch` and `P4RuntimeSwitch`. As with those,
+    device ids count up from 0, and P4Runtime's ports from 50051. `commands` names a file for
+    `simple_switch_CLI`. With no program, the switch runs ARP-Path until a controller pushes one.
+    """
+
+    next_device_id = 0
+    next_grpc_port = 50051
+
+    def __init__(self, name: str, **params: Any) -> None:
+        cls = ArpPathP4Switch
+        self.json_path = params.pop("json", None) or params.pop("json_path", None)
+        self.p4info = params.pop("p4info", None)
+        self.commands = params.pop("commands", None)
+        self.log_file = params.pop("log_file", None)
+        self.thrift_port = params.pop("thrift_port", None)
+        device_id, grpc_port = params.pop("device_id", None), params.pop("grpc_port", None)
+        self.device_id = cls.next_device_id if device_id is None else int(device_id)
+        self.grpc_port = cls.next_grpc_port if grpc_port is None else int(grpc_port)
+        cls.next_device_id = max(cls.next_device_id, self.device_id + 1)
+        cls.next_grpc_port += grpc_port is None
+        params.setdefault("grpc_server_addr", f"127.0.0.1:{self.grpc_port}")
+        if params.get("cpu_port") is None:
+            params.pop("cpu_port", None)
+        # A program's ports have nine bits, and it has no use for one that it does not know of.
+        params.setdefault("local", False)
+        super().__init__(name, **params)
+
+    def _more_flags(self) -> list[str]:
+        files = {"p4": self.json_path, "p4info": self.p4info}
+        return [f"--{flag}={path}" for flag, path in files.items() if path is not None]
+
+    def _device_id(self) -> int:
+        return self.device_id
+
+    def _open_log(self) -> IO[bytes]:
+        return super()._open_log() if self.log_file is None else Path(self.log_file).open("w+b")
+
+    def _await_ready(self) -> None:
+        is_starting = self.agent is not None and self.agent.stdout and not self.agent.stdout.closed
+        super()._await_ready()
+        if is_starting and self.commands is not None:
+            with Path(self.commands).open("rb") as file:
+                command = [self.program, "p4", "cli", f"--name={self.instance}"]
+                result = subprocess.run(command, stdin=file, capture_output=True, check=False)
+            if result.returncode != 0:
+                raise ArpPathError(f"{self.commands}: {result.stderr.decode().strip()}")
+
+    def cli(self, commands: str) -> str:
+        """Runs commands of `simple_switch_CLI`, one on each line."""
+        return self._run(["p4", "cli"], commands)
+
+    def dpctl(self, *args: str) -> str:
+        """Runs one such command, as in `dpctl table_dump routes`, or one of `arppath`."""
+        try:
+            return self.cli(" ".join(args)) if "_" in "".join(args[:1]) else super().dpctl(*args)
+        except ArpPathError as error:
+            return f"{error}\n"
+
+
 def _run_dir() -> Path:
     return Path(os.environ.get("ARPPATH_RUN_DIR", "/run/arppath"))
 
@@ -358,12 +427,16 @@ addCleanupCallback(_clean_up)
 
 # `mn --custom` takes the names below in place of its own.
 
-switches = {"arppath": ArpPathSwitch, "arppath-of": ArpPathOpenFlowSwitch}
+switches = {
+    "arppath": ArpPathSwitch,
+    "arppath-of": ArpPathOpenFlowSwitch,
+    "arppath-p4": ArpPathP4Switch,
+}
 
 
 def findController() -> Any:  # noqa: N802
     """Lets `mn` start on a machine with no controller, as it does for its own bridges."""
-    is_ours = re.search(r"--sw\w*[ =]arppath(-of)?(,| |$)", " ".join(sys.argv))
+    is_ours = re.search(r"--sw\w*[ =]arppath(-of|-p4)?(,| |$)", " ".join(sys.argv))
     return mininet.node.findController() or (mininet.node.NullController if is_ours else None)
 
 

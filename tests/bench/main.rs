@@ -13,6 +13,7 @@ mod forwarding;
 mod interfaces;
 mod machine;
 mod openflow;
+mod p4;
 mod program;
 mod repair;
 mod rules;
@@ -49,6 +50,7 @@ fn main() {
             Section::Controller => features::centralised_repair(&options),
             Section::Networks => features::networks(&options),
             Section::Openflow => openflow::run(&options),
+            Section::P4 => p4::run(&options),
             Section::Conformance => openflow::conformance(),
             Section::Overload => repair::overload(),
         }

@@ -18,6 +18,12 @@ pub(crate) struct Options {
     /// Another build of arppath, to take turns with this one in forwarding
     #[arg(long, value_name = "PROGRAM")]
     pub(crate) against: Option<PathBuf>,
+    /// BMv2's simple_switch, to take turns with this one in p4
+    #[arg(long, value_name = "PROGRAM", requires = "bmv2_cli")]
+    pub(crate) bmv2: Option<PathBuf>,
+    /// Its simple_switch_CLI
+    #[arg(long, value_name = "PROGRAM", requires = "bmv2")]
+    pub(crate) bmv2_cli: Option<PathBuf>,
     #[arg(long, hide = true)]
     pub(crate) cable: PathBuf,
     /// Cargo passes this.
@@ -57,6 +63,8 @@ pub(crate) enum Section {
     Networks,
     /// OpenFlow with a learning controller, beside the bridge and Open vSwitch, and many flows
     Openflow,
+    /// A P4 router beside the cable, and repair behind the ArpPath extern
+    P4,
     /// All of os-ken's switch tester, with its timed cases for groups and meters
     Conformance,
     /// A minute with every core saturated

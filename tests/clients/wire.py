@@ -92,6 +92,13 @@ class Host:
         while self.socket.recv(65536) != frame:
             assert time.monotonic() < deadline, "the frame did not arrive"
 
+    def next(self):
+        self.socket.settimeout(PATIENCE)
+        while True:
+            frame, (_, _, kind, *_) = self.socket.recvfrom(65536)
+            if kind != socket.PACKET_OUTGOING:
+                return frame
+
     def drain_ipv4(self):
         self.socket.setblocking(False)
         frames = []

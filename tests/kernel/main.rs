@@ -39,6 +39,7 @@ mod mininet;
 mod networks;
 mod ns3;
 mod openflow;
+mod p4;
 mod patterns;
 mod proxy;
 mod race;

@@ -53,6 +53,29 @@ fn the_ring_survives_a_cut_and_a_seed_repeats_every_frame() {
     assert!(first == again && first != other);
 }
 
+fn p4_file(name: &str) -> String {
+    format!("{}/../integrations/p4/{name}", env!("CARGO_MANIFEST_DIR"))
+}
+
+#[test]
+fn a_p4_programs_digests_fill_its_tables() {
+    let learning = |commands: &tempfile::NamedTempFile| {
+        let mut command = program("p4-learning");
+        command.arg(format!("--program={}", p4_file("learning.json")));
+        command.arg(format!("--commands={}", commands.path().display()));
+        command
+    };
+    let said =
+        run(&mut learning(&scenario("\u{feff}table_add destinations forward 0xabcdef => 3\r\n")));
+    assert!(said.contains("100 of 100") && said.contains("abcdef"), "{said}");
+    stops_with(&mut learning(&scenario("\ntable_clear nothing")), "line 2 of the commands");
+}
+
+#[test]
+fn the_ring_survives_a_cut_with_the_p4_extern() {
+    run(program("ring").arg(format!("--ns3::ArpPathNetDevice::P4Program={}", p4_file("acl.json"))));
+}
+
 #[test]
 fn a_fresh_path_is_the_fastest_and_not_the_shortest() {
     // 84 bytes take 1 µs at this rate.

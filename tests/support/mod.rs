@@ -11,6 +11,7 @@ pub(crate) mod lone;
 pub(crate) mod mininet;
 pub(crate) mod openflow;
 pub(crate) mod osken;
+pub(crate) mod p4;
 mod process;
 pub(crate) mod program;
 pub(crate) mod remote;

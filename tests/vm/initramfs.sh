@@ -1,4 +1,5 @@
 # Makes /run/vmlinuz and /run/initrd. $1 is arppath, $2 the unpacked kernel package, and $3 the unit.
+# The P4 programs in /run/programs go to /programs.
 # With $4, which is the unit's configuration, systemd is the first process.
 
 rm -rf /run/root /run/initrd
@@ -8,6 +9,7 @@ mkdir dev proc run sys tmp var
 ln -s /run var/run
 cp "$2"/boot/vmlinuz-* /run/vmlinuz
 cp /bin/busybox bin/
+[ ! -d /run/programs ] || cp -r /run/programs .
 cp "$(command -v ip)" usr/bin/
 strip -o usr/bin/arppath "$1"
 /sbin/modprobe --dirname "$2" --set-version "$(ls "$2"/lib/modules)" --show-depends --all \

@@ -134,6 +134,38 @@ fn openflow_on_tc() {
     the_guest_runs_flows(Hook::Tc);
 }
 
+/// The folder in ARPPATH_P4_PROGRAMS adds more programs to load.
+fn the_guest_runs_p4(hook: Hook) {
+    sandbox();
+    let own =
+        ["acl", "everything", "learning", "router", "whole_frames"].map(p4::program).join(" ");
+    sh(&format!(
+        "mkdir /run/programs; cp {own} ${{ARPPATH_P4_PROGRAMS:+$ARPPATH_P4_PROGRAMS/*.json}} /run/programs"
+    ));
+    let mut guest = Guest::boot(&["t0", "t1", "t2"]);
+    let [h1, h2] = [("t0", 1), ("t1", 2)].map(|(tap, number)| host_on(tap, number));
+    guest.start_switch(&format!("--hook {hook} -i eth0 -i eth1 -i eth2 --p4 /programs/acl.json"));
+    talk(&h1, &h2, "10.0.0.2");
+    for program in guest.sh("ls /programs | cat").split_whitespace().chain(["acl.json"]) {
+        let commands =
+            format!("load_new_config_file /programs/{program}\\nswap_configs\\nswitch_info");
+        let said = guest.sh(&format!("printf '{commands}\\n' | time arppath p4 cli 2>&1"));
+        println!("{program}: {said}");
+        assert!(said.contains("runs in: the kernel"), "{}", guest.sh("cat /run/out"));
+    }
+    talk(&h2, &h1, "10.0.0.1");
+}
+
+#[test]
+fn p4_on_xdp() {
+    the_guest_runs_p4(Hook::Xdp);
+}
+
+#[test]
+fn p4_on_tc() {
+    the_guest_runs_p4(Hook::Tc);
+}
+
 #[test]
 fn one_switch_has_nics_on_xdp_and_a_veth_and_a_bond_on_tc() {
     sandbox();

@@ -12,7 +12,8 @@ use crate::shell::{Run, cargo, clean_command, on_path, root, scratch};
 const TARGET: &str = "bpfel-unknown-none";
 const LINKER: &str = "bpf-linker@0.13.0";
 
-const OPENFLOW: [&str; 2] = ["--features", "openflow"];
+/// Each of these features makes an object of its own.
+const KINDS: [&str; 2] = ["openflow", "p4"];
 
 const DEBIAN_TOOLCHAIN: &[Package] = &[
     ("libstd-rust-web-dev-bpf", ""),
@@ -35,6 +36,7 @@ const FLAGS: &[&str] = &[
 pub(crate) struct Objects {
     pub(crate) switch: PathBuf,
     pub(crate) openflow: PathBuf,
+    pub(crate) p4: PathBuf,
     pub(crate) cable: PathBuf,
 }
 
@@ -42,11 +44,14 @@ pub(crate) struct Objects {
 pub(crate) fn build() -> Result<Objects> {
     // In one folder, each would overwrite the other and be built again every time.
     toolchain("build", "ebpf")?.arg("--examples").run()?;
-    toolchain("build", "ebpf-openflow")?.args(OPENFLOW).run()?;
+    for kind in KINDS {
+        toolchain("build", &format!("ebpf-{kind}"))?.args(["--features", kind]).run()?;
+    }
     let built = |folder, file| scratch(folder).join(TARGET).join("release").join(file);
     Ok(Objects {
         switch: compile(&built("ebpf", "libarppath_ebpf.so"), "arppath")?,
         openflow: compile(&built("ebpf-openflow", "libarppath_ebpf.so"), "openflow")?,
+        p4: compile(&built("ebpf-p4", "libarppath_ebpf.so"), "p4")?,
         cable: compile(&built("ebpf", "examples/libcable.so"), "cable")?,
     })
 }
@@ -100,8 +105,9 @@ fn nightly_tool(name: &str) -> Result<PathBuf> {
 
 /// Replaces the committed objects and their digest.
 pub(crate) fn install() -> Result<()> {
-    let (folder, Objects { switch, openflow, .. }) = (root().join("arppath-user/ebpf"), build()?);
-    for built in [switch, openflow] {
+    let (folder, Objects { switch, openflow, p4, .. }) =
+        (root().join("arppath-user/ebpf"), build()?);
+    for built in [switch, openflow, p4] {
         let object = folder.join(built.file_name().unwrap_or_default());
         fs::write(&object, fs::read(built)?)?;
         // DWARF is most of the file, and the kernel reads only BTF.
@@ -116,7 +122,9 @@ pub(crate) fn install() -> Result<()> {
 pub(crate) fn clippy() -> Result<()> {
     let deny = ["--", "--deny", "warnings"];
     toolchain("clippy", "ebpf")?.arg("--examples").args(deny).run()?;
-    toolchain("clippy", "ebpf")?.args(OPENFLOW).args(deny).run()
+    KINDS.iter().try_for_each(|kind| {
+        toolchain("clippy", "ebpf")?.args(["--features", kind]).args(deny).run()
+    })
 }
 
 fn toolchain(subcommand: &str, folder: &str) -> Result<Command> {

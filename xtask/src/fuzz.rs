@@ -8,12 +8,14 @@ use crate::setup;
 use crate::shell::{Run, cargo, on_path, root};
 
 const MANIFEST: &str = "tests/fuzz/.manifest";
-const TARGETS: [&str; 12] = [
+const TARGETS: [&str; 14] = [
     "config",
     "control_frame",
     "frame",
     "gnmi",
     "openflow",
+    "p4_commands",
+    "p4_program",
     "p4runtime",
     "packet_in",
     "rest",

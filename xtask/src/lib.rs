@@ -117,6 +117,7 @@ pub fn run() -> Result<()> {
                 .args(args)
                 .env("ARPPATH_EBPF_OBJECT", objects.switch)
                 .env("ARPPATH_OPENFLOW_OBJECT", objects.openflow)
+                .env("ARPPATH_P4_OBJECT", objects.p4)
                 .run()
         }
         Task::Soak { parts, files } => soak::run(parts, &files),

@@ -15,10 +15,21 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 const UNIT: &str = "lib/systemd/system";
 
 /// What is copied, and to which folder under the prefix.
-const FILES: [(&str, &str); 10] = [
+const FILES: [(&str, &str); 21] = [
     ("integrations/systemd/arppath@.service", UNIT),
     ("integrations/mininet/arppath.py", "share/arppath"),
     ("integrations/wireshark/arppath.lua", "share/arppath"),
+    ("integrations/p4/arppath.p4", "share/arppath/p4"),
+    ("integrations/p4/headers.p4", "share/arppath/p4"),
+    ("integrations/p4/acl.p4", "share/arppath/p4"),
+    ("integrations/p4/acl.json", "share/arppath/p4"),
+    ("integrations/p4/acl.p4info.txt", "share/arppath/p4"),
+    ("integrations/p4/learning.p4", "share/arppath/p4"),
+    ("integrations/p4/learning.json", "share/arppath/p4"),
+    ("integrations/p4/learning.p4info.txt", "share/arppath/p4"),
+    ("integrations/p4/router.p4", "share/arppath/p4"),
+    ("integrations/p4/router.json", "share/arppath/p4"),
+    ("integrations/p4/router.p4info.txt", "share/arppath/p4"),
     ("integrations/openflow/fabric.py", "share/arppath/openflow"),
     ("integrations/openflow/hybrid.py", "share/arppath/openflow"),
     ("integrations/openflow/tenants.py", "share/arppath/openflow"),

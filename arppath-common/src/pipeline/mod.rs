@@ -75,6 +75,16 @@ impl<'a, D: Datapath> Pipeline<'a, D> {
         self.resolve(frame, verdict)
     }
 
+    /// All that a frame must pass before [`ArpPath`] may see it, for a caller that takes the steps itself.
+    pub fn check(&self, frame: &impl Frame, ruling: Ruling) -> Result<(), Verdict> {
+        self.0.check(frame, ruling)
+    }
+
+    /// What follows those steps: a punt is charged to its port, and may become a drop or a [`race`](Self::race).
+    pub fn hand_up(&self, frame: &impl Frame, verdict: Verdict) -> Verdict {
+        self.0.hand_up(frame, verdict.into()).settled()
+    }
+
     /// Has the proxy learn from a frame with this verdict, and answer it if it can.
     pub fn resolve(&self, frame: &mut impl FrameMut, verdict: Verdict) -> Verdict {
         match verdict {

@@ -29,6 +29,19 @@ impl<D: Datapath> Stages<'_, D> {
         self.call(Stage::Decide, frame, ruling).settled()
     }
 
+    pub(super) fn check(&self, frame: &impl Frame, ruling: Ruling) -> Result<(), Verdict> {
+        let outcome = self.datapath.step(Step::Check, frame, self.hop(ruling));
+        if outcome == Ruling::Normal.into() { Ok(()) } else { Err(outcome.settled()) }
+    }
+
+    pub(super) fn hand_up(&self, frame: &impl Frame, outcome: Outcome) -> Outcome {
+        if outcome.is_punt() {
+            self.datapath.step(Step::HandUp, frame, self.hop(outcome))
+        } else {
+            outcome
+        }
+    }
+
     /// Any of the stages that come after ARP-Path, and may overturn its verdict.
     pub(super) fn revise(
         &self,
@@ -40,11 +53,11 @@ impl<D: Datapath> Stages<'_, D> {
     }
 
     fn call(&self, stage: Stage, frame: &mut impl FrameMut, so_far: impl Into<Outcome>) -> Outcome {
-        self.datapath.run(
-            stage,
-            frame,
-            Hop { ingress: self.ingress, now: self.now, outcome: so_far.into() },
-        )
+        self.datapath.run(stage, frame, self.hop(so_far))
+    }
+
+    fn hop(&self, so_far: impl Into<Outcome>) -> Hop {
+        Hop { ingress: self.ingress, now: self.now, outcome: so_far.into() }
     }
 }
 

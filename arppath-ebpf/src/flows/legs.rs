@@ -7,12 +7,13 @@ use arppath_flows::{Hybrid, Memory, Output, Packet, Race, Report, Run};
 use aya_ebpf::helpers::bpf_jiffies64;
 use aya_log_ebpf::macro_support::{Level, level_enabled};
 
-use super::courier::Courier;
 use super::maps::{self, Journey, PACKET_INS, Pages};
-use super::rewrite::bounded;
+use super::rewrite::Rewrite;
+use crate::courier::Courier;
 use crate::datapath::{FULL, Maps};
 use crate::global::global_functions;
 use crate::hook::{Arrival, send};
+use crate::reshape::bounded;
 use crate::{handover, ring};
 
 /// In place of a verdict's code: the frame is to meet the tables.
@@ -32,7 +33,7 @@ pub enum Entrance {
 }
 
 /// Each gives 0 if it fails, which is no verdict's code.
-pub trait Legs: Courier {
+pub trait Legs: Courier + Rewrite {
     /// Sends a frame after the last like it. Gives one more than what the program is to return.
     fn take_shortcut(&self) -> u32;
     /// Starts the journey, and says which of the first two entrances the frame has had.
@@ -230,7 +231,7 @@ fn carry_out<H: Legs>(hook: &H, decided: Verdict, flags: u64) -> Option<u32> {
 fn conclude<H: Courier>(hook: &H) -> Option<u32> {
     let (run, journey) = (maps::run()?, maps::journey()?);
     let outcome = match run.dropped() {
-        _ if run.is_handed_over() => hook.hand_over(crate::maps::switch()?, journey.race),
+        _ if run.is_handed_over() => hook.hand_over(crate::maps::switch()?, journey.race.code()),
         Some(reason) => Err(reason),
         None => return remember(hook, run, journey),
     };

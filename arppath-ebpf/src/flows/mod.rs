@@ -6,7 +6,6 @@
 //! ARP-Path takes most of the 512 bytes of stack, so all that may lead to it must be small. Whatever
 //! else there is to do is in a global function, and its state in a map.
 
-mod courier;
 mod legs;
 mod maps;
 mod parts;

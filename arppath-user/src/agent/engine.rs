@@ -42,6 +42,7 @@ const READY_PATIENCE: Duration = Duration::from_millis(150);
 /// A frame this long after the carrier went shows that it is back, before the kernel says so.
 const STALE_FRAMES: Duration = Duration::from_millis(20);
 
+type Taker = Box<dyn Fn(PortId, &[u8]) -> Option<bool> + Send>;
 type Job = Box<dyn FnOnce(&mut Engine) + Send>;
 
 /// Has the engine do things, from another thread.
@@ -87,8 +88,10 @@ pub(super) struct Engine {
     pub(super) events: watch::Sender<()>,
     /// Gets the telemetry reports too.
     pub(super) reports: broadcast::Sender<Vec<u8>>,
-    /// An OpenFlow switch that does not use ARP-Path has only edge ports, which send none.
+    /// An OpenFlow or P4 switch that does not use ARP-Path has only edge ports, which send none.
     pub(super) sends_hellos: bool,
+    /// Takes the frames that AF_XDP brings for a P4 program, and says whether it had room.
+    pub(super) program: Option<Taker>,
     roster: Roster,
     control_ring: Ring,
     data_ring: Ring,
@@ -127,6 +130,7 @@ impl Engine {
             counters: Box::default(),
             tap: None,
             sends_hellos: true,
+            program: None,
             rulebook: rulebook.into(),
             sessions: sessions.into(),
             events: watch::Sender::default(),
@@ -232,7 +236,13 @@ impl Engine {
         let frames: Vec<_> = sockets
             .flat_map(|socket| std::iter::from_fn(|| socket.pop()).take(CONTROL_BATCH))
             .collect();
-        frames.into_iter().for_each(|frame| self.receive(port, Punt::Control, frame));
+        for frame in frames {
+            match self.program.as_ref().and_then(|takes| takes(port, &frame)) {
+                Some(true) => {}
+                Some(false) => self.discard(port, frame, DropReason::PuntQueueFull),
+                None => self.receive(port, Punt::Control, frame),
+            }
+        }
     }
 
     fn read_ring(&mut self, ring: fn(&mut Self) -> &mut Ring, batch: usize) {
@@ -328,7 +338,7 @@ impl Engine {
         }
     }
 
-    fn send(&mut self, port: PortId, frame: Vec<u8>) {
+    pub(super) fn send(&mut self, port: PortId, frame: Vec<u8>) {
         match self.ports.open.get(&port).map(|open| self.socket.send(open.interface.index, &frame))
         {
             Some(Ok(())) => {

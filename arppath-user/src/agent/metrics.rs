@@ -140,6 +140,16 @@ impl Server {
                 packet_ins,
             );
         }
+        if let Ok(program) = self.p4.row() {
+            let in_kernel = [(String::new(), u8::from(program.why_interpreted.is_none()))];
+            page.add("p4_in_kernel", "Whether the P4 program runs in the kernel.", in_kernel);
+            let timeouts = [(String::new(), program.parser_timeouts)];
+            page.add(
+                "p4_parser_timeouts_total",
+                "Frames on which its parser looped too often.",
+                timeouts,
+            );
+        }
         Ok(page.0)
     }
 }

@@ -18,6 +18,7 @@ mod notify;
 mod offload;
 mod openconfig;
 mod openflow;
+mod p4;
 mod patterns;
 mod ports;
 pub(crate) mod prepare;
@@ -84,7 +85,7 @@ async fn serve(config: Config, loader: EbpfLoader<'static>) -> Result<()> {
         addresses += &format!(", OpenFlow on {}", opened.describe());
     }
 
-    let (mut engine, remote, openflow) = start::start(&config, loader)?;
+    let (mut engine, remote, openflow, p4) = start::start(&config, loader)?;
     let openflow = openflow
         .zip(transport)
         .map(|(it, transport)| it.serve(transport, &mut engine, remote.clone()));
@@ -95,8 +96,10 @@ async fn serve(config: Config, loader: EbpfLoader<'static>) -> Result<()> {
         engine.ports.config.ports.len(),
         hooks.join(" and ")
     );
-    let server = server::Server::new(&engine, remote.clone(), openflow.transpose()?)?;
-    grpc.map(|listener| tokio::spawn(listener.serve(server.clone(), engine.sessions.clone())));
+    let server = server::Server::new(&engine, remote.clone(), openflow.transpose()?, p4.clone())?;
+    grpc.map(|listener| {
+        tokio::spawn(listener.serve_with(server.clone(), Some(p4), engine.sessions.clone()))
+    });
     metrics.map(|socket| tokio::spawn(http::serve(socket, metrics::router(server.clone()))));
     let (ended, end) = oneshot::channel();
     let engine = thread::Builder::new().name("engine".into()).spawn(move || {

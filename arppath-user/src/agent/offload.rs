@@ -4,6 +4,7 @@
 use std::ops::Range;
 
 use arppath_common::Headers;
+use arppath_v1model::find_ip;
 
 const TCP: u8 = 6;
 const UDP: u8 = 17;
@@ -26,6 +27,15 @@ struct Layout {
 /// The frames that would have been on a wire. Gives the frame back if it is a batch of unknown kind.
 pub(super) fn finish(frame: Vec<u8>, segment_size: usize) -> Result<Vec<Vec<u8>>, Vec<u8>> {
     finish_from(payload_of(&frame), frame, segment_size)
+}
+
+/// The same, where IP may be behind headers that only a P4 program knows.
+pub(super) fn finish_behind_any(
+    frame: Vec<u8>,
+    segment_size: usize,
+) -> Result<Vec<Vec<u8>>, Vec<u8>> {
+    let head = std::array::from_fn(|at| frame.get(at).copied().unwrap_or(0));
+    finish_from(find_ip(&head, frame.len()).or_else(|| payload_of(&frame)), frame, segment_size)
 }
 
 fn payload_of(frame: &[u8]) -> Option<(u16, usize)> {

@@ -40,6 +40,15 @@ impl Engine {
         self.set_carrier(port, has_carrier);
     }
 
+    /// Starts or stops the Hellos, for which each port starts over.
+    pub(super) fn set_hellos(&mut self, sends_hellos: bool) {
+        self.sends_hellos = sends_hellos;
+        for port in self.ports.open.keys().copied().collect::<Vec<_>>() {
+            self.control.remove_port(port, dataplane::now());
+            self.enable(port);
+        }
+    }
+
     pub(super) fn open(&mut self, port: PortId, interface: &Interface) -> Result<()> {
         self.attach(port, interface).or_else(|error| self.ports.give_back(port).and(Err(error)))?;
         self.enable(port);

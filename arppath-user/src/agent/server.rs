@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use arppath_common::{Datapath, Table};
 use arppath_rules::Rules;
 use aya::maps::Map;
@@ -20,7 +20,7 @@ use tokio::time::timeout;
 use super::engine::{Engine, Remote};
 use super::openflow::Hub;
 use super::rulebook::Rulebook;
-use super::{queues, report};
+use super::{p4, queues, report};
 use crate::api::{self, Envelope, Reply, Request, RulesRow};
 use crate::dataplane::{self, Shared, Tables};
 use crate::instance::{self, SOCKET};
@@ -67,6 +67,7 @@ pub(super) struct Server {
     pub(super) events: watch::Sender<()>,
     pub(super) capture_ring: Mutex<Map>,
     pub(super) openflow: Option<Arc<Hub>>,
+    pub(super) p4: Arc<p4::Host>,
 }
 
 impl Server {
@@ -74,6 +75,7 @@ impl Server {
         engine: &Engine,
         remote: Remote,
         openflow: Option<Arc<Hub>>,
+        p4: Arc<p4::Host>,
     ) -> Result<Arc<Self>> {
         let mut dataplane = engine.ports.dataplane.lock();
         if engine.ports.config.debug {
@@ -98,6 +100,7 @@ impl Server {
             events,
             capture_ring,
             openflow,
+            p4,
         }))
     }
 
@@ -170,6 +173,9 @@ impl Server {
                 let listed = rules.list(self.tables.rules());
                 answer.rows([RulesRow { listed, ..RulesRow::of(&rules) }]).await
             }
+            Request::AddRule(_) | Request::ApplyRules(_) if self.p4.is_running() => {
+                bail!("a P4 program has replaced the rules; fill its tables with `arppath p4 cli`")
+            }
             Request::AddRule(words) => answer.rows([self.edit(|rules| rules.add(&words))?]).await,
             Request::RemoveRules(which) => {
                 let remove = |rules: &mut Rules| {
@@ -202,6 +208,11 @@ impl Server {
                 let lines = self.on_flows(|it| it.trace(&words, dataplane::now()))?;
                 answer.rows(lines.map_err(anyhow::Error::msg)?).await
             }
+            Request::P4Command(line) => answer.rows([self.p4.command(&line)?]).await,
+            Request::P4Trace(port, frame) => answer.rows(self.p4.trace(port, &frame)?).await,
+            Request::P4Load(json) => self.p4.load(&json).await,
+            Request::P4Source => answer.rows([self.p4.source()?]).await,
+            Request::P4Program => answer.rows([self.p4.row()?]).await,
             Request::Capture | Request::Reports => Ok(()),
         }
     }

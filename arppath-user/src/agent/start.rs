@@ -1,6 +1,7 @@
 //! From settings to a switch with all its ports, or to an error with nothing changed.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -16,13 +17,13 @@ use super::notices::Notices;
 use super::openflow::Prepared;
 use super::rulebook::Rulebook;
 use super::survey::Survey;
-use super::{election, local, prepare};
+use super::{election, local, p4, prepare};
 use crate::config::{Config, HookChoice, Origin, PortSpec, Repair};
 use crate::dataplane::{self, Dataplane, FlowPages, Hook, Object, Pins, REORDERS_READS, Shared};
 use crate::journal::{Journal, Owners};
 
-/// The engine, the way to it, and the OpenFlow switch if there is one.
-type Started = (Engine, Remote, Option<Prepared>);
+/// The engine, the way to it, the OpenFlow switch if there is one, and what runs P4 programs.
+type Started = (Engine, Remote, Option<Prepared>, Arc<p4::Host>);
 
 pub(super) fn start(config: &Config, loader: EbpfLoader<'static>) -> Result<Started> {
     let name = &config.name;
@@ -94,8 +95,11 @@ fn assemble(
     pins.iter().try_for_each(|pins| pins.open(&config.settings()))?;
     let folder = pins.as_ref().map(|pins| pins.folder.as_path());
     let object = if config.openflow.is_some() { Object::OpenFlow } else { Object::Plain };
-    let dataplane =
+    let program = p4::Host::first_program(&config, adopting)?;
+    config.runs_p4 = program.is_some();
+    let mut dataplane =
         Dataplane::open(loader, object, REORDERS_READS, &config.settings(), config.debug, folder)?;
+    dataplane.use_p4(config.runs_p4)?;
     let tables = dataplane.tables().clone();
     if adopting {
         config.ports =
@@ -140,8 +144,9 @@ fn assemble(
     let (mut engine, remote) = Engine::new(control, ports, notices, rulebook, sessions)?;
     let is_hybrid = engine.ports.config.openflow.as_ref().map(|it| it.is_hybrid);
     let openflow = is_hybrid.map(|is_hybrid| Prepared::new(&mut engine, is_hybrid)).transpose()?;
+    let host = p4::Host::new(&mut engine, remote.clone(), program)?;
     engine.open_all()?;
-    Ok((engine, remote, openflow))
+    Ok((engine, remote, openflow, host))
 }
 
 impl PortSet {

@@ -17,7 +17,7 @@ use arppath_topology::{BitRate, Topology};
 use super::checks;
 use super::output::{self, Progress, or_dash, row, say};
 use crate::api::{Request, Target};
-use crate::config::{Address, DEFAULT_PIN_DIR, Endpoint, HookChoice, Name};
+use crate::config::{Address, DEFAULT_PIN_DIR, Endpoint, HookChoice, Name, P4};
 use crate::{instance, privileges};
 
 pub(super) const CONTROLLER_ADDRESS: &str = "127.0.0.1:8181";
@@ -107,6 +107,9 @@ pub(crate) struct Up {
     /// Make each an OpenFlow switch with this controller, such as tcp:127.0.0.1:6653; may be repeated
     #[arg(long, value_name = "TARGET")]
     openflow: Vec<Endpoint>,
+    /// Have each switch run this P4 program, as JSON for BMv2; `arppath p4 cli` fills its tables
+    #[arg(long, value_name = "FILE", conflicts_with = "openflow")]
+    p4: Option<PathBuf>,
     /// Flags for each `arppath run`, such as --hello-interval 5ms
     #[arg(last = true)]
     flags: Vec<String>,
@@ -225,6 +228,17 @@ fn up(mut args: Up) -> Result<()> {
         // The switches have a namespace of their own, and a controller is more often on the machine.
         args.flags.push(format!("--openflow-netns=/proc/{}/ns/net", process::id()));
         args.flags.extend(args.openflow.iter().map(|target| format!("--openflow={target}")));
+    }
+    if let Some(program) = args.p4.take() {
+        ensure!(
+            matches!(args.switch, Switch::Arppath),
+            "--p4 is for arppath, and --switch chose another"
+        );
+        // Before anything is built.
+        P4::read(Some(program.clone()), None)?
+            .iter()
+            .try_for_each(|it| it.installation(1).map(drop))?;
+        args.flags.push(format!("--p4={}", std::path::absolute(program)?.display()));
     }
     let switching = match args.switch {
         Switch::Arppath => Switching::Arppath {

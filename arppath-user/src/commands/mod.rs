@@ -9,6 +9,7 @@ pub(crate) mod doctor;
 pub(crate) mod flow;
 pub(crate) mod lab;
 mod output;
+pub(crate) mod p4;
 pub(crate) mod p4info;
 mod pcapng;
 pub(crate) mod port;

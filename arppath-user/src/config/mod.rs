@@ -5,6 +5,7 @@ mod files;
 pub(crate) mod fuzzing;
 mod numbers;
 mod openflow;
+mod p4;
 mod ports;
 mod values;
 
@@ -21,6 +22,7 @@ use arppath_control::limits::{HELLO_INTERVAL_MS, LEARN_TIME_MS, LOCK_TIME_MS};
 use arppath_grpc::Tls;
 use arppath_rules::{Rules, Script};
 use arppath_text as text;
+use arppath_v1model::DROP_PORT;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use toml::Spanned;
@@ -29,6 +31,7 @@ use self::files::read_key;
 pub(crate) use self::files::{empty_file_warning, read_rules, read_tls};
 pub(crate) use self::numbers::Ports;
 pub(crate) use self::openflow::{Endpoint, OpenFlow};
+pub(crate) use self::p4::P4;
 pub(crate) use self::ports::{FloodRate, MaxHosts, NetworkFlags, Origin, PortSpec};
 use self::values::MAX_TABLE_SIZE;
 pub(crate) use self::values::{
@@ -153,6 +156,12 @@ pub(crate) struct Args {
     #[arg(long, value_name = "FILE")]
     #[serde(alias = "openflow-netns")]
     openflow_netns: Option<PathBuf>,
+    /// Run this P4 program in place of the built-in pipeline: the JSON that p4c writes for BMv2
+    #[arg(long, value_name = "FILE")]
+    p4: Option<PathBuf>,
+    /// Its P4Info, for P4Runtime clients that do not push the program themselves
+    #[arg(long, value_name = "FILE")]
+    p4info: Option<PathBuf>,
     /// The certificate for gRPC and OpenFlow, in PEM
     #[arg(long, value_name = "FILE")]
     #[serde(alias = "tls-cert")]
@@ -213,6 +222,9 @@ pub(crate) struct Config {
     pub(crate) cpu_port: u16,
     pub(crate) tls: Option<Tls>,
     pub(crate) openflow: Option<OpenFlow>,
+    pub(crate) p4: Option<P4>,
+    /// It runs that program, or one that has been pushed.
+    pub(crate) runs_p4: bool,
     pub(crate) metrics_addr: Option<SocketAddr>,
 }
 
@@ -252,6 +264,9 @@ impl Config {
                 spec.interface
             );
         }
+        if self.runs_p4 {
+            self.check_for_p4()?;
+        }
         for spec in self.ports.iter().map(|(_, spec)| spec).chain(&self.patterns) {
             let networks = spec.networks().map_err(|why| anyhow!(why))?;
             ensure!(
@@ -263,6 +278,29 @@ impl Config {
             );
         }
         Ok(())
+    }
+
+    /// Refuses what only the built-in pipeline has.
+    pub(crate) fn check_for_p4(&self) -> Result<()> {
+        ensure!(
+            self.openflow.is_none() && !self.is_proxy,
+            "a switch with a P4 program cannot have --openflow or --proxy"
+        );
+        for (&port, spec) in self.ports.iter() {
+            let number = self.ports.number(port);
+            ensure!(
+                u64::from(number) < DROP_PORT,
+                "{}: a P4 program's ports are numbered from 0 to 510, and this is {number}",
+                spec.interface
+            );
+        }
+        let divided = self
+            .ports
+            .iter()
+            .map(|(_, spec)| spec)
+            .chain(&self.patterns)
+            .find(|it| it.is_in_network());
+        divided.map_or(Ok(()), |it| Err(anyhow!("{}: with a P4 program a port has no VLAN or tenant; the program sees tags as they come", it.interface)))
     }
 }
 
@@ -282,6 +320,8 @@ impl Args {
         for relative in [
             &mut file.key_file,
             &mut file.openflow_netns,
+            &mut file.p4,
+            &mut file.p4info,
             &mut file.pin_dir,
             &mut file.rules_file,
             &mut file.tls_cert,
@@ -351,6 +391,11 @@ impl Args {
             self.openflow_netns.or(file.openflow_netns),
         )?;
         openflow.iter().try_for_each(|it| it.check_security(tls.is_some(), is_insecure))?;
+        let p4 = P4::read(self.p4.or(file.p4), self.p4info.or(file.p4info))?;
+        ensure!(
+            p4.is_none() || rules.lines().next().is_none(),
+            "a P4 program replaces the rules; give one or the other"
+        );
         let table_size = self.table_size.or(file.table_size).map_or(65_536, |size| size.0 as u32);
         let name = self.name.or(file.name).map_or_else(|| "default".into(), |name| name.0);
         let pin_dir = self.pin_dir.or(file.pin_dir).unwrap_or_else(|| DEFAULT_PIN_DIR.into());
@@ -392,6 +437,8 @@ impl Args {
             cpu_port,
             tls,
             openflow,
+            runs_p4: p4.is_some(),
+            p4,
             metrics_addr: self.metrics_addr.or(file.metrics_addr).map(|address| address.0),
         };
         config.check().map(|()| config)

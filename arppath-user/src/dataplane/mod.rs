@@ -3,6 +3,7 @@
 mod attach;
 pub(crate) mod kernel;
 mod names;
+pub(crate) mod p4;
 mod pages;
 mod pins;
 mod programs;
@@ -49,7 +50,7 @@ pub(crate) enum Object {
 pub(crate) const REORDERS_READS: bool = !cfg!(any(target_arch = "x86", target_arch = "x86_64"));
 
 /// The maps that outlive a pinned switch's agent. The others hold nothing worth keeping.
-const PINNED_MAPS: [&str; 12] = [
+const PINNED_MAPS: [&str; 14] = [
     "SWITCH",
     "TABLE",
     "RULES",
@@ -62,6 +63,8 @@ const PINNED_MAPS: [&str; 12] = [
     "GATE",
     "GUARD_GATE",
     "FLOW_PAGES",
+    "P4_TC_GATE",
+    "P4_XDP_GATE",
 ];
 
 #[derive(Clone, Copy)]
@@ -81,6 +84,7 @@ pub struct Dataplane {
     sockets: u32,
     /// Made for the first port that can use it.
     egress_filter: Option<EgressFilter>,
+    shared_maps: Arc<p4::SharedMaps>,
 }
 
 impl Dataplane {
@@ -121,6 +125,19 @@ impl Dataplane {
         self.programs.go_full()
     }
 
+    /// Has every port lead to a user's P4 program, or back to the built-in pipeline.
+    pub(crate) fn use_p4(&mut self, uses_p4: bool) -> Result<()> {
+        self.programs.use_p4(uses_p4)
+    }
+
+    pub(crate) fn shared_maps(&self) -> Arc<p4::SharedMaps> {
+        self.shared_maps.clone()
+    }
+
+    pub(crate) fn has_xdp(&self) -> bool {
+        self.programs.has_xdp()
+    }
+
     /// Makes or finds the maps, and loads no program yet.
     pub(crate) fn open(
         loader: EbpfLoader<'static>,
@@ -147,6 +164,7 @@ impl Dataplane {
             .load(if object == Object::Plain { OBJECT } else { OPENFLOW_OBJECT })
             .map_err(|error| anyhow!("cannot make the eBPF maps: {:#}; {NEEDS}", anyhow!(error)))?;
 
+        let shared_maps = p4::SharedMaps::of(&ebpf)?.into();
         let tables = Tables::map(&mut ebpf, pins)?;
         tables.switch().configure(settings, random_seed()?);
         tables.switch().set_capturing(false);
@@ -156,6 +174,7 @@ impl Dataplane {
             tables,
             sockets: 0,
             egress_filter: None,
+            shared_maps,
         })
     }
 

@@ -15,6 +15,13 @@ pub(crate) const EXIT_PROGRAM: &str = "arppath_exit";
 pub(super) const LEAN_PROGRAMS: [(&str, &str); 2] =
     [(XDP_PROGRAM, "arppath_lean_xdp"), (TC_PROGRAM, "arppath_lean_tc")];
 
+/// The one that stands in for each on a P4 switch, and leads to the user's program.
+pub(super) const P4_PROGRAMS: [(&str, &str); 3] = [
+    (XDP_PROGRAM, "arppath_to_p4_xdp"),
+    (TC_PROGRAM, "arppath_to_p4_tc"),
+    (FLOOD_PROGRAM, "arppath_to_p4_tc"),
+];
+
 /// Where the data plane attaches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hook {

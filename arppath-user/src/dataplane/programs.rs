@@ -16,8 +16,8 @@ use aya::programs::tc::TcAttachOptions;
 use aya::programs::{Program, ProgramError, SchedClassifier, TcAttachType, Xdp, XdpMode};
 
 use super::names::{
-    EXIT_PROGRAM, FLOOD_PROGRAM, GATE_PROGRAM, GUARD_PROGRAM, Hook, LEAN_PROGRAMS, TC_PROGRAM,
-    XDP_PROGRAM,
+    EXIT_PROGRAM, FLOOD_PROGRAM, GATE_PROGRAM, GUARD_PROGRAM, Hook, LEAN_PROGRAMS, P4_PROGRAMS,
+    TC_PROGRAM, XDP_PROGRAM,
 };
 
 pub(super) const NEEDS: &str = "arppath needs the eBPF of Linux 6.1 or later";
@@ -40,6 +40,7 @@ impl std::error::Error for XdpRefused {}
 pub(super) struct Programs {
     pub(super) ebpf: Ebpf,
     is_full: bool,
+    uses_p4: bool,
     /// Why some port is without the full program. Nothing that needs it may then seem to work.
     failed_swap: Option<String>,
     hooks: Vec<Hook>,
@@ -54,6 +55,7 @@ impl Programs {
         Self {
             ebpf,
             is_full,
+            uses_p4: false,
             failed_swap: None,
             hooks: Vec::new(),
             links: BTreeMap::new(),
@@ -112,6 +114,19 @@ impl Programs {
             self.failed_swap = self.swap().err().map(|error| format!("{error:#}"));
         }
         self.failed_swap.as_ref().map_or(Ok(()), |why| bail!("{why}; restart the switch"))
+    }
+
+    /// Swaps the ports' programs likewise, for those that lead to a P4 program or back.
+    pub(super) fn use_p4(&mut self, uses_p4: bool) -> Result<()> {
+        if std::mem::replace(&mut self.uses_p4, uses_p4) == uses_p4 {
+            return Ok(());
+        }
+        self.load(&[], &[]).inspect_err(|_| self.uses_p4 = !uses_p4)?;
+        self.swap()
+    }
+
+    pub(super) fn has_xdp(&self) -> bool {
+        self.hooks.contains(&Hook::Xdp)
     }
 
     fn swap(&mut self) -> Result<()> {
@@ -212,7 +227,12 @@ impl Programs {
 
     /// The name of the form of a program that is in use.
     pub(super) fn form_of<'a>(&self, name: &'a str) -> &'a str {
-        LEAN_PROGRAMS.into_iter().find(|it| it.0 == name && !self.is_full).map_or(name, |it| it.1)
+        let forms: &[_] = match (self.uses_p4, self.is_full) {
+            (true, _) => &P4_PROGRAMS,
+            (false, false) => &LEAN_PROGRAMS,
+            (false, true) => &[],
+        };
+        forms.iter().find(|it| it.0 == name).map_or(name, |it| it.1)
     }
 
     fn get(&mut self, name: &str) -> Result<&mut Program> {

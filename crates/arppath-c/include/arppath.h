@@ -68,6 +68,8 @@ enum arppath_event_kind
     ARPPATH_SEND = 1,
     ARPPATH_DROP = 2,
     ARPPATH_PACKET_IN = 3,
+    /* From a P4 program. `reason` is the digest's name, and `frame` is text such as "0x2a 0x1". */
+    ARPPATH_DIGEST = 4,
 };
 
 /* Pointers in this and in arppath_rule last until the next call with the same handle. */
@@ -113,6 +115,22 @@ struct arppath_path
 
 /* Likewise for the learned paths, by address. */
 int64_t arppath_paths(int64_t handle, uint64_t now, struct arppath_path* paths, size_t room);
+
+/* Gives the switch a P4 program in the place of its pipeline, before it has any port. `json` is
+ * what p4c writes for BMv2, and `commands` has any number of lines for simple_switch_CLI. The CPU
+ * port is 255. */
+int64_t arppath_load_p4(int64_t handle,
+                        uint64_t now,
+                        const char* json,
+                        size_t json_len,
+                        const char* commands,
+                        size_t commands_len);
+/* Takes one more such line. The answer lasts like an event's pointers. */
+int64_t arppath_p4_command(int64_t handle, uint64_t now, const char* line, const char** answer);
+/* Gives the program a frame from the CPU port. */
+int64_t arppath_p4_packet_out(int64_t handle, uint64_t now, const uint8_t* frame, size_t len);
+/* Sets what the program reads in enq_qdepth and deq_qdepth for a port. */
+int64_t arppath_p4_set_queue_depth(int64_t handle, uint32_t port, uint32_t frames);
 
 #ifdef __cplusplus
 }

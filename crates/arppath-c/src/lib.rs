@@ -4,6 +4,8 @@
 
 mod boundary;
 mod handles;
+mod news;
+mod p4;
 mod switch;
 mod types;
 
@@ -142,4 +144,58 @@ pub unsafe extern "C" fn arppath_paths(
 ) -> i64 {
     // SAFETY: as above.
     with(handle, |switch| unsafe { write_all(paths, room, "paths", || switch.paths(now)) })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn arppath_load_p4(
+    handle: i64,
+    now: u64,
+    json: *const u8,
+    json_len: usize,
+    commands: *const u8,
+    commands_len: usize,
+) -> i64 {
+    const LEN: usize = arppath_p4::Program::MAX_LEN;
+    // SAFETY: as above.
+    let (json, commands) = unsafe {
+        (
+            slice(json, json_len, 1..=LEN, "json"),
+            slice(commands, commands_len, 0..=16 * LEN, "commands"),
+        )
+    };
+    with(handle, |switch| switch.load_p4(now, json?, commands?).map(|()| 0))
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn arppath_p4_command(
+    handle: i64,
+    now: u64,
+    line: *const c_char,
+    answer: *mut *const c_char,
+) -> i64 {
+    // SAFETY: as above.
+    with(handle, |switch| unsafe {
+        write_all(answer, 1, "answer", || Ok([switch.p4_command(now, text(line, "line")?)?]))
+            .map(|_| 0)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn arppath_p4_packet_out(
+    handle: i64,
+    now: u64,
+    frame: *const u8,
+    len: usize,
+) -> i64 {
+    // SAFETY: as above.
+    let frame = unsafe { slice(frame, len, switch::FRAME_LEN, "frame") };
+    with(handle, |switch| switch.p4_packet_out(now, frame?).map(|()| 0))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn arppath_p4_set_queue_depth(handle: i64, port: u32, frames: u32) -> i64 {
+    with(handle, |switch| {
+        switch.p4()?.set_queue_depth(switch.port(port)?, frames);
+        Ok(0)
+    })
 }

@@ -1,16 +1,19 @@
 //! One switch, with its arguments checked.
 
-use std::ffi::CString;
+use std::ffi::{CString, c_char};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use arppath_common::networks::{Networks, VirtualMac};
 use arppath_common::rules::Member;
-use arppath_common::{Datapath, Instant, MacAddr, PortId, Punt, Settings, Table, Timers, Verdict};
-use arppath_control::{Action, Control, Memory, Native, PortConfig, limits};
+use arppath_common::{Datapath, Instant, MacAddr, PortId, Settings, Table, Timers, Verdict};
+use arppath_control::{Control, Memory, Native, PortConfig, Role, limits};
+use arppath_p4::Origin;
 use arppath_rules::{EcmpEntry, Metadata, Rules, Target};
 
 use crate::boundary::{Result, c_string};
+use crate::news::{News, may_be_held};
+use crate::p4::{self, P4};
 use crate::{Config, Event, Path, Rule};
 
 const VERSION: u32 = 1;
@@ -19,10 +22,14 @@ pub(crate) const FRAME_LEN: RangeInclusive<usize> = 14..=65_535;
 const EPOCH: u64 = 1 << 40;
 /// About 146 years.
 const LAST_TIME: u64 = 1 << 62;
+const NO_PROGRAM: &str = "the switch has no P4 program";
 
 pub(crate) struct Switch {
     native: Native,
+    settings: Settings,
+    seed: u64,
     rules: Rules,
+    p4: Option<P4>,
     now: Instant,
     /// What the caller's pointers lead to.
     lent: (Vec<u8>, Vec<CString>),
@@ -98,7 +105,10 @@ impl Switch {
         let now = instant(now, Instant::default())?;
         Ok(Self {
             native: Native::new(&settings, config, now),
+            settings,
+            seed,
             rules: Rules::default(),
+            p4: None,
             now,
             lent: Default::default(),
         })
@@ -131,6 +141,8 @@ impl Switch {
         let networks = read_networks(networks).map_err(|why| format!("port {port}: {why}"))?;
         if self.port(number).is_ok() {
             return Err(format!("port {port} has been added already"));
+        } else if self.p4.is_some() && networks != Networks::default() {
+            return Err(format!("port {port}: a P4 program sees to VLANs and tenants itself"));
         } else if !mac.is_host() {
             return Err(format!("port {port}: the mac {mac} is zero or multicast"));
         } else if networks.untagged.tenant_id().is_some()
@@ -142,11 +154,11 @@ impl Switch {
             ));
         }
         let now = self.advance(now)?;
-        self.native.add_port(
-            port,
-            PortConfig { mac, max_hosts: u32::MAX, networks, ..PortConfig::default() },
-            now,
-        );
+        let mut config = PortConfig { mac, max_hosts: u32::MAX, networks, ..PortConfig::default() };
+        if self.p4.as_ref().is_some_and(|it| !it.uses_paths()) {
+            config.role = Role::Edge;
+        }
+        self.native.add_port(port, config, now);
         Ok(())
     }
 
@@ -157,17 +169,52 @@ impl Switch {
     ) -> Result<i64> {
         let now = self.advance(now)?;
         self.native.tell(now, |control| news(control, now));
+        if let Some(p4) = &mut self.p4 {
+            p4.settle(&mut self.native, now);
+        }
         Ok(0)
     }
 
     pub(crate) fn receive(&mut self, now: u64, port: u32, frame: &[u8]) -> Result<bool> {
         let (port, now) = (self.port(port)?, self.advance(now)?);
-        Ok(matches!(
-            self.native.receive(port, frame.into(), now),
-            Verdict::Punt(
-                Punt::Broken | Punt::Unknown | Punt::Moved | Punt::Early | Punt::Stranger
-            )
-        ))
+        let Some(p4) = &mut self.p4 else {
+            let verdict = self.native.receive(port, frame.into(), now);
+            return Ok(matches!(verdict, Verdict::Punt(punt) if may_be_held(punt)));
+        };
+        let is_held = p4.process(&mut self.native, Origin::Port(port), frame, now);
+        p4.settle(&mut self.native, now);
+        Ok(is_held)
+    }
+
+    pub(crate) fn load_p4(&mut self, now: u64, json: &[u8], commands: &[u8]) -> Result {
+        let has_ports = (1..=254).any(|port| self.port(port).is_ok());
+        if has_ports || !self.rules.are_idle() || self.settings.is_proxy {
+            return Err(
+                "a P4 program needs a switch with no ports yet, no rules and no proxy".into()
+            );
+        }
+        let state = p4::load(json, commands, instant(now, self.now)?)?;
+        let now = self.advance(now)?;
+        self.p4 = Some(P4::start(state, &mut self.native, self.seed, &self.settings, now));
+        Ok(())
+    }
+
+    pub(crate) fn p4(&self) -> Result<&P4> {
+        self.p4.as_ref().ok_or_else(|| NO_PROGRAM.into())
+    }
+
+    pub(crate) fn p4_command(&mut self, now: u64, line: &str) -> Result<*const c_char> {
+        let answer = self.p4()?.command(line, instant(now, self.now)?)?;
+        self.advance(now)?;
+        self.lent.1 = vec![c_string(&answer)];
+        Ok(self.lent.1[0].as_ptr())
+    }
+
+    pub(crate) fn p4_packet_out(&mut self, now: u64, frame: &[u8]) -> Result {
+        let p4 = self.p4.as_mut().ok_or(NO_PROGRAM)?;
+        self.now = instant(now, self.now)?;
+        p4.process(&mut self.native, Origin::Controller, frame, self.now);
+        Ok(())
     }
 
     pub(crate) fn deadline(&self) -> i64 {
@@ -177,30 +224,21 @@ impl Switch {
     }
 
     pub(crate) fn next_event(&mut self) -> Option<Event> {
-        let (kind, port, frame, reason) = std::iter::from_fn(|| self.native.next_action())
-            .find_map(|action| match action {
-                Action::Send(port, frame) => Some((1, port, frame, None)),
-                Action::Drop(port, frame, reason) => {
-                    Some((2, port, frame, Some(c_string(reason.name()))))
-                }
-                Action::PacketIn(port, frame) => Some((3, port, frame, None)),
-                _ => None,
-            })?;
-        self.lent = (frame, Vec::from_iter(reason));
-        let (frame, reason) = (&self.lent.0, self.lent.1.first().map_or(c"", CString::as_c_str));
-        Some(Event {
-            kind,
-            port: port.get().into(),
-            frame: frame.as_ptr(),
-            len: frame.len(),
-            reason: reason.as_ptr(),
-        })
+        let News { kind, port, frame, reason } = std::iter::from_fn(|| self.native.next_action())
+            .find_map(News::of)
+            .or_else(|| self.p4.as_mut()?.news.pop_front())?;
+        self.lent = (frame, vec![reason]);
+        let (frame, reason) = (&self.lent.0, self.lent.1[0].as_ptr());
+        Some(Event { kind, port, frame: frame.as_ptr(), len: frame.len(), reason })
     }
 
     pub(crate) fn change_rules<T>(
         &mut self,
         edit: impl FnOnce(&mut Rules) -> arppath_rules::Result<T>,
     ) -> Result<T> {
+        if self.p4.is_some() {
+            return Err("a switch with a P4 program has that program's tables, and no rules".into());
+        }
         let mut draft = self.rules.clone();
         let outcome = edit(&mut draft).map_err(|error| error.message)?;
         let memory = self.memory();

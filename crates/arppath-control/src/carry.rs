@@ -171,6 +171,7 @@ fn deliver(cx: &mut Context<impl Datapath>, links: &Links, held: &Held) {
     {
         let mut frame = held.frame.clone();
         if !cx.switch().port(port).is_muted()
+            && !cx.divert(held, Verdict::Forward(port))
             && cx.pipeline(port).depart(&mut frame, port, None) == Verdict::Forward(port)
         {
             cx.act(Action::Send(port, frame));

@@ -145,6 +145,16 @@ impl<D: Datapath> Context<D> {
         self.act(Action::Drop(held.ingress, held.frame, reason));
     }
 
+    /// Says whether the detour has taken a host's frame that was to be sent.
+    pub(crate) fn divert(&mut self, held: &Held, verdict: Verdict) -> bool {
+        let had_room =
+            self.detour.as_ref().and_then(|it| it.leave(held.ingress, &held.frame, verdict));
+        if had_room == Some(false) {
+            self.act(Action::Drop(held.ingress, held.frame.clone(), DropReason::PuntQueueFull));
+        }
+        had_room.is_some()
+    }
+
     /// Sends a flood that has won its race.
     pub(crate) fn flood(&mut self, Held { ingress, mut frame, .. }: Held) {
         let Self { datapath, now, random, actions, .. } = self;

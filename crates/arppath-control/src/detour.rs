@@ -2,7 +2,7 @@
 
 use std::fmt::Debug;
 
-use arppath_common::{Instant, PortId};
+use arppath_common::{Instant, PortId, Verdict};
 
 /// Sees the hosts' frames that reach the control logic before they have met those tables. What comes
 /// out of them goes to [`Control::carry_out`](crate::Control::carry_out).
@@ -12,4 +12,10 @@ pub trait Detour: Debug + Send {
 
     /// Says whether a frame that is carried from switch to switch may go on. If not, it has taken it.
     fn lets_pass(&self, ingress: PortId, frame: &[u8], now: Instant) -> bool;
+
+    /// Takes a frame that is about to be forwarded or flooded, if the caller sends those itself, and
+    /// says whether it had room.
+    fn leave(&self, _ingress: PortId, _frame: &[u8], _: Verdict) -> Option<bool> {
+        None
+    }
 }

@@ -3,6 +3,7 @@
 //!
 //! This holds no rule of its own. It is to the tables what `FlowCache` is to ARP-Path.
 
+use arppath_common::layout::ARP;
 use arppath_common::layout::{C_TAG, ETHERTYPE_AT, IPV4, IPV6, S_TAG};
 use arppath_common::rules::Count;
 use arppath_common::telemetry::APT;
@@ -13,7 +14,7 @@ use crate::key;
 use crate::layout::Entry;
 use crate::memory::Address;
 use crate::packet::{MPLS, MPLS_MULTICAST};
-use crate::parse::{ARP, PBB, protocol};
+use crate::parse::{PBB, protocol};
 use crate::run::{Run, Trail};
 
 const IP_AT: usize = ETHERTYPE_AT + 2;

@@ -1,6 +1,6 @@
 //! From a packet to its key, and to the place of each header.
 
-use arppath_common::layout::{C_TAG, ETHERTYPE_AT, IPV4, IPV6, S_TAG};
+use arppath_common::layout::{ARP, C_TAG, ETHERTYPE_AT, IPV4, IPV6, S_TAG};
 use arppath_common::verifier::repeat_while;
 
 use crate::hook::{Hook, Part};
@@ -9,7 +9,6 @@ use crate::op::Layer;
 use crate::packet::{MPLS, MPLS_MULTICAST, Packet};
 use crate::run::{Layers, Run};
 
-pub(crate) const ARP: u16 = 0x0806;
 pub(crate) const PBB: u16 = 0x88e7;
 /// What Open vSwitch gives a frame that has a length in place of a type.
 const NO_TYPE: u16 = 0x05ff;

@@ -16,3 +16,9 @@ pub(crate) fn timestamp() -> i64 {
 pub(crate) fn root_cause(error: &dyn std::error::Error) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
 }
+
+/// Marks the updates of a batch that had gone well as undone.
+pub(crate) fn abort_others(outcomes: &mut [Result]) {
+    let undone = tonic::Status::aborted("another update of the batch failed");
+    outcomes.iter_mut().filter(|it| it.is_ok()).for_each(|it| *it = Err(undone.clone()));
+}

@@ -14,13 +14,15 @@ use tokio_stream::StreamExt;
 use tonic::Request;
 
 use crate::gnmi::{Branch, Container, Path};
-use crate::p4::{Service, Sessions, narrow, p4info};
+use crate::p4::{Sessions, narrow, p4info};
 use crate::proto::gnmi::g_nmi_server::GNmi;
-use crate::proto::p4::v1::p4_runtime_server::P4Runtime;
 use crate::proto::p4::v1::stream_message_request::Update;
 use crate::proto::p4::v1::write_request::Atomicity;
 use crate::proto::{DESCRIPTORS, gnmi, p4::v1 as p4};
+use crate::runtime::Runtime;
 use crate::tree::schema::{Access, Schema};
+use crate::wire::recast;
+use crate::wire::v1::p4_runtime_server::P4Runtime;
 use crate::{Destination, Device, Result};
 
 /// The leaves that one Set has the switch set or delete.
@@ -155,13 +157,13 @@ pub fn gnmi(schema: Vec<Branch>, input: &[u8]) -> Vec<Changes> {
 /// The primary controller of a switch of its own.
 struct Primary {
     switch: Arc<Mock>,
-    service: Service,
+    service: Runtime,
 }
 
 impl Primary {
     async fn new() -> Self {
         let switch = Arc::new(Mock::default());
-        let service = Service::new(switch.clone(), Sessions::new(0, 255).into());
+        let service = Runtime::new(switch.clone(), None, Sessions::new(0, 255).into());
         let primary = Self { switch, service };
         let update =
             p4::MasterArbitrationUpdate { election_id: Some(narrow(1)), ..Default::default() };
@@ -183,7 +185,7 @@ impl Primary {
     }
 
     async fn stream(&self, request: p4::StreamMessageRequest) -> Result {
-        self.service.handle(0, request, &mpsc::channel(128).0).await
+        self.service.handle(0, recast(&request), &mpsc::channel(128).0).await
     }
 
     /// The request's P4Info, if it has one, is added to the pipeline's own.
@@ -197,7 +199,7 @@ impl Primary {
             config.p4info.insert(p4info(pipeline)).merge(extra.as_slice()).unwrap();
         }
         request.election_id.get_or_insert(narrow(1));
-        self.service.set_forwarding_pipeline_config(Request::new(request)).await.map(drop)
+        self.service.set_forwarding_pipeline_config(Request::new(recast(&request))).await.map(drop)
     }
 
     async fn write(&self, mut request: p4::WriteRequest) -> Result {
@@ -205,7 +207,7 @@ impl Primary {
         let is_atomic = request.atomicity() != Atomicity::ContinueOnError;
         let (is_whole, before) = (is_atomic || request.updates.len() == 1, self.switch.rules());
         *self.switch.withdrawn.lock().unwrap() = None;
-        let outcome = self.service.write(Request::new(request)).await.map(drop);
+        let outcome = self.service.write(Request::new(recast(&request))).await.map(drop);
         if outcome.is_err() && is_whole {
             assert!(Arc::ptr_eq(&before, &self.switch.rules()), "a refused write took effect");
         }
@@ -219,9 +221,9 @@ impl Primary {
     }
 
     async fn read(&self, request: p4::ReadRequest) -> Result<Vec<p4::Entity>> {
-        let responses = self.service.read(Request::new(request)).await?.into_inner();
+        let responses = self.service.read(Request::new(recast(&request))).await?.into_inner();
         let responses: Vec<_> = responses.collect::<Result<_>>().await?;
-        Ok(responses.into_iter().flat_map(|it| it.entities).collect())
+        Ok(responses.into_iter().flat_map(|it| it.entities).map(|it| recast(&it)).collect())
     }
 
     async fn everything(&self) -> Vec<p4::Entity> {

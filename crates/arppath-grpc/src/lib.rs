@@ -13,8 +13,11 @@ pub mod gnmi;
 mod gnoi;
 mod listener;
 pub mod p4;
+pub mod program;
 pub mod proto;
+mod runtime;
 mod tree;
+mod wire;
 
 pub use tonic::{Code, Status, async_trait};
 

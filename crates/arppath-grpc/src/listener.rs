@@ -14,9 +14,11 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::server::Connected;
 use tonic::transport::{Certificate, Identity, Server, ServerTlsConfig};
 
+use crate::program::Host;
 use crate::proto::gnmi::g_nmi_server::GNmiServer;
 use crate::proto::gnoi::system_server::SystemServer;
-use crate::proto::p4::v1::p4_runtime_server::P4RuntimeServer;
+use crate::runtime::Runtime;
+use crate::wire::v1::p4_runtime_server::P4RuntimeServer;
 use crate::{Device, gnmi, gnoi, p4};
 
 const MAX_CONNECTIONS: usize = 64;
@@ -70,11 +72,21 @@ impl Listener {
 
     /// Serves P4Runtime, gNMI and gNOI's clock for ever.
     pub async fn serve(
-        mut self,
+        self,
         device: Arc<dyn Device>,
         sessions: Arc<p4::Sessions>,
     ) -> Result<(), tonic::transport::Error> {
-        let p4runtime = P4RuntimeServer::new(p4::Service::new(device.clone(), sessions));
+        self.serve_with(device, None, sessions).await
+    }
+
+    /// The same, for a switch that may take users' programs.
+    pub async fn serve_with(
+        mut self,
+        device: Arc<dyn Device>,
+        programs: Option<Arc<dyn Host>>,
+        sessions: Arc<p4::Sessions>,
+    ) -> Result<(), tonic::transport::Error> {
+        let p4runtime = P4RuntimeServer::new(Runtime::new(device.clone(), programs, sessions));
         let router = self
             .server
             .add_service(p4runtime.max_decoding_message_size(MAX_MESSAGE_LEN))

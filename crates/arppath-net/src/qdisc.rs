@@ -28,12 +28,7 @@ fn kind(message: &TcMessage) -> Option<&str> {
 
 /// A discipline whose limit cannot be read is taken to hold the usual 1,000 frames.
 fn fullness(qdisc: &TcMessage) -> Option<f64> {
-    let stats = qdisc
-        .attributes
-        .iter()
-        .find_map(|it| if let TcAttribute::Stats(stats) = it { Some(stats) } else { None });
-    let (frames, bytes) =
-        stats.map(|stats| (stats.qlen, stats.backlog)).filter(|&(frames, _)| frames > 0)?;
+    let (frames, bytes) = held(qdisc).filter(|&(frames, _)| frames > 0)?;
     let options = qdisc
         .attributes
         .iter()
@@ -64,6 +59,14 @@ fn fullness(qdisc: &TcMessage) -> Option<f64> {
     Some(f64::from(held) / f64::from(limit.max(1)))
 }
 
+/// How many frames a discipline holds, and how many bytes.
+fn held(qdisc: &TcMessage) -> Option<(u32, u32)> {
+    let counts = |it: &TcAttribute| {
+        if let TcAttribute::Stats(it) = it { Some((it.qlen, it.backlog)) } else { None }
+    };
+    qdisc.attributes.iter().find_map(counts)
+}
+
 impl Network {
     /// The interface index and kind of every queueing discipline.
     pub fn qdiscs(&self) -> io::Result<Vec<(u32, String)>> {
@@ -87,6 +90,18 @@ impl Network {
             _ => None,
         };
         Ok(replies.into_iter().filter_map(backlog).collect())
+    }
+
+    /// The interface index of every queueing discipline, and how many frames it holds.
+    pub fn queue_lengths(&self) -> io::Result<Vec<(u32, u32)>> {
+        let replies = self.netlink.dump(Message::GetQueueDiscipline(TcMessage::default()))?;
+        let length = |reply| match reply {
+            Message::NewQueueDiscipline(qdisc) => {
+                Some((qdisc.header.index.cast_unsigned(), held(&qdisc)?.0))
+            }
+            _ => None,
+        };
+        Ok(replies.into_iter().filter_map(length).collect())
     }
 
     /// The interface index and kind of every shaper.

@@ -5,10 +5,16 @@
 
 #include "ns3/boolean.h"
 #include "ns3/channel.h"
+#include "ns3/pointer.h"
 #include "ns3/simulator.h"
+#include "ns3/string.h"
 #include "ns3/uinteger.h"
 
 #include <algorithm>
+#include <fstream>
+#include <iterator>
+#include <memory>
+#include <sstream>
 #include <utility>
 
 namespace ns3
@@ -30,6 +36,23 @@ MacAt(const uint8_t* bytes)
     Mac48Address address;
     address.CopyFrom(bytes);
     return address;
+}
+
+static std::string
+ReadFile(const std::string& path)
+{
+    std::ifstream file(path, std::ios::binary);
+    NS_ABORT_MSG_UNLESS(file, "cannot read " << path);
+    std::ostringstream bytes;
+    bytes << file.rdbuf();
+    return bytes.str();
+}
+
+static std::vector<std::string>
+WordsOf(const uint8_t* text, size_t len)
+{
+    std::istringstream words(std::string(text, text + len));
+    return {std::istream_iterator<std::string>(words), {}};
 }
 
 TypeId
@@ -71,6 +94,16 @@ ArpPathNetDevice::GetTypeId()
                           BooleanValue(false),
                           MakeBooleanAccessor(&Self::m_isProxy),
                           MakeBooleanChecker())
+            .AddAttribute("P4Program",
+                          "The file of a P4 program to run, as p4c writes it for BMv2",
+                          StringValue(""),
+                          MakeStringAccessor(&Self::m_p4Program),
+                          MakeStringChecker())
+            .AddAttribute("P4Commands",
+                          "A file of commands for simple_switch_CLI, which fill its tables",
+                          StringValue(""),
+                          MakeStringAccessor(&Self::m_p4Commands),
+                          MakeStringChecker())
             .AddTraceSource("Drop",
                             "A frame is dropped, with its port and the reason",
                             MakeTraceSourceAccessor(&Self::m_dropTrace),
@@ -129,6 +162,20 @@ ArpPathNetDevice::Start(uint64_t seed)
                                 m_isProxy};
     arppath_free(m_handle);
     m_handle = Check(arppath_new(&config, Nanos()));
+    if (!m_p4Program.empty() || !m_p4Commands.empty())
+    {
+        LoadP4();
+    }
+}
+
+void
+ArpPathNetDevice::LoadP4() const
+{
+    NS_ABORT_MSG_IF(m_p4Program.empty(), "P4Commands needs P4Program");
+    const std::string json = ReadFile(m_p4Program);
+    const std::string commands = m_p4Commands.empty() ? "" : ReadFile(m_p4Commands);
+    Check(arppath_load_p4(
+        m_handle, Nanos(), json.data(), json.size(), commands.data(), commands.size()));
 }
 
 void
@@ -155,6 +202,7 @@ ArpPathNetDevice::DoDispose()
     m_tick.Cancel();
     m_ports.clear();
     m_packetIn = nullptr;
+    m_digest = nullptr;
     EthernetDeviceBase::DoDispose();
 }
 
@@ -182,6 +230,11 @@ ArpPathNetDevice::AddPort(Ptr<NetDevice> device, const std::string& networks)
     GetNode()->RegisterProtocolHandler(
         MakeCallback(&ArpPathNetDevice::OnPortFrame, this).Bind(port), 0, device, true);
     device->AddLinkChangeCallback(MakeCallback(&ArpPathNetDevice::OnCarrier, this).Bind(port));
+    if (PointerValue queue; device->GetAttributeFailSafe("TxQueue", queue) && queue.GetObject())
+    {
+        queue.GetObject()->TraceConnectWithoutContext(
+            "PacketsInQueue", MakeCallback(&ArpPathNetDevice::OnQueue, this).Bind(port));
+    }
     Configure([=, this] {
         Check(OpenPort(port, device->GetAddress(), networks));
         return arppath_set_carrier(m_handle, Nanos(), port, device->IsLinkUp());
@@ -248,6 +301,25 @@ ArpPathNetDevice::GetPaths()
     return paths;
 }
 
+std::string
+ArpPathNetDevice::P4Command(const std::string& line)
+{
+    const auto answer = std::make_shared<std::string>();
+    Configure([=, this] {
+        const char* text = "";
+        const int64_t result = arppath_p4_command(Handle(), Nanos(), line.c_str(), &text);
+        *answer = text;
+        return result;
+    });
+    return *answer;
+}
+
+void
+ArpPathNetDevice::SetDigestCallback(DigestCallback callback)
+{
+    m_digest = std::move(callback);
+}
+
 void
 ArpPathNetDevice::SetPacketInCallback(PacketInCallback callback)
 {
@@ -259,7 +331,9 @@ ArpPathNetDevice::PacketOut(Ptr<const Packet> frame, uint32_t port)
 {
     const auto bytes = arppath::BytesOf(frame);
     Initialize();
-    Check(arppath_packet_out(m_handle, Nanos(), port, bytes.data(), bytes.size()));
+    Check(port == CPU_PORT
+              ? arppath_p4_packet_out(m_handle, Nanos(), bytes.data(), bytes.size())
+              : arppath_packet_out(m_handle, Nanos(), port, bytes.data(), bytes.size()));
     TakeEvents(frame, bytes);
 }
 
@@ -287,6 +361,15 @@ ArpPathNetDevice::SendFrom(Ptr<Packet> packet,
                            LOCAL_PORT,
                            Encapsulate(packet, source, destination, protocol));
     return true;
+}
+
+void
+ArpPathNetDevice::OnQueue(uint32_t port, uint32_t before, uint32_t frames) const
+{
+    if (m_isRunning && !m_p4Program.empty())
+    {
+        Check(arppath_p4_set_queue_depth(m_handle, port, frames));
+    }
 }
 
 void
@@ -334,6 +417,14 @@ ArpPathNetDevice::TakeEvents(Ptr<const Packet> cause, const std::vector<uint8_t>
 {
     for (arppath_event event{}; Check(arppath_next_event(m_handle, &event)) != 0;)
     {
+        if (event.kind == ARPPATH_DIGEST)
+        {
+            if (m_digest)
+            {
+                m_digest(event.reason, WordsOf(event.frame, event.len));
+            }
+            continue;
+        }
         const auto frame = arppath::PacketOf({event.frame, event.len}, cause, bytes);
         if (event.kind == ARPPATH_SEND)
         {

@@ -71,11 +71,7 @@ impl Engine {
 
     fn start_arp_path(&mut self) {
         info!("a controller uses NORMAL, so the ports send Hellos from now on");
-        self.sends_hellos = true;
-        for port in self.ports.open.keys().copied().collect::<Vec<_>>() {
-            self.control.remove_port(port, dataplane::now());
-            self.enable(port);
-        }
+        self.set_hellos(true);
     }
 }
 

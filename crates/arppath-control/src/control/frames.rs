@@ -37,6 +37,7 @@ impl<D: Datapath> Control<D> {
     pub(super) fn execute(&mut self, held: Held, verdict: Verdict) {
         let Self { cx, links, .. } = self;
         match verdict {
+            Verdict::Forward(_) | Verdict::Flood if cx.divert(&held, verdict) => {}
             Verdict::Forward(egress) => cx.forward(held, egress),
             Verdict::Flood => cx.flood(held),
             Verdict::Punt(punt @ (Punt::Broken | Punt::Unknown)) => {

@@ -221,6 +221,11 @@ impl<D: Datapath> Control<D> {
         self.cx.detour = Some(detour);
     }
 
+    /// Takes them away again.
+    pub fn clear_detour(&mut self) {
+        self.cx.detour = None;
+    }
+
     /// Carries out a verdict that the caller has reached, on a frame in the fabric's form.
     pub fn carry_out(&mut self, ingress: PortId, frame: Vec<u8>, verdict: Verdict, now: Instant) {
         self.cx.now = now;

@@ -1,4 +1,4 @@
-//! P4Runtime.
+//! P4Runtime for the built-in tables, and the controllers' sessions.
 
 mod access;
 mod codec;
@@ -10,7 +10,6 @@ mod packets;
 mod schema;
 mod service;
 mod sessions;
-mod stream;
 mod tables;
 
 use arppath_rules::Rules;
@@ -25,7 +24,7 @@ pub use self::numbers::number_ports;
 pub(crate) use self::packets::{pack, unpack};
 pub(crate) use self::service::Service;
 pub use self::sessions::Sessions;
-pub(crate) use self::sessions::{narrow, widen};
+pub(crate) use self::sessions::{Outbox, narrow, offer, outbox, widen};
 use crate::proto::p4::v1 as p4;
 use crate::proto::p4::v1::entity::Entity;
 use crate::proto::p4::v1::packet_replication_engine_entry::Type as Replication;

@@ -1,38 +1,26 @@
-//! The calls.
+//! The calls, for the built-in tables.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arppath_common::Counters;
 use arppath_rules::{Deployment, Rules};
-use prost::Message;
-use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Code, Request, Response, Streaming};
 
-use super::access::Offsets;
-use super::access::{Reader, Writer};
-use super::{Sessions, counts_misses, info, sessions};
-use crate::proto::google::rpc;
+use super::access::{Offsets, Reader, Writer};
+use super::{Sessions, counts_misses, info, packets};
+use crate::basics::abort_others;
 use crate::proto::p4::v1 as p4;
 use crate::proto::p4::v1::entity::Entity;
 use crate::proto::p4::v1::forwarding_pipeline_config;
-use crate::proto::p4::v1::get_forwarding_pipeline_config_request::ResponseType;
-use crate::proto::p4::v1::p4_runtime_server::P4Runtime;
 use crate::proto::p4::v1::set_forwarding_pipeline_config_request::Action;
 use crate::proto::p4::v1::write_request::Atomicity;
 use crate::{Device, Result, Status};
 
-const API_VERSION: &str = "1.4.1";
-/// How many updates a write may have, and how many filters a read.
-const MAX_BATCH: usize = 65_536;
 const MAX_DEVICE_CONFIG_LEN: usize = 1 << 20;
-/// Entities in one response. With the most metadata, they stay within a client's usual 4 MiB.
-const READ_CHUNK: usize = 512;
 
 #[derive(Clone)]
 pub(crate) struct Service {
-    pub(super) device: Arc<dyn Device>,
-    pub(super) sessions: Arc<Sessions>,
+    device: Arc<dyn Device>,
+    sessions: Arc<Sessions>,
     state: Arc<Mutex<State>>,
 }
 
@@ -61,9 +49,11 @@ impl Service {
         Ok(if is_needed { Some(self.device.counters().await?) } else { None })
     }
 
-    fn write_batch(&self, request: &p4::WriteRequest, counters: Option<&Counters>) -> Result {
-        let atomicity = Atomicity::try_from(request.atomicity)
-            .map_err(|_| invalid!("the atomicity is unknown"))?;
+    fn write_batch(
+        &self,
+        request: &p4::WriteRequest,
+        counters: Option<&Counters>,
+    ) -> Result<Vec<Result>> {
         let State { offsets, saved } = &mut *self.state();
         let (mut outcomes, mut moved) = (Vec::new(), Offsets::new());
         let mut edit = |rules: &mut Rules| {
@@ -76,12 +66,10 @@ impl Service {
                 offsets: Offsets::new(),
             };
             outcomes = request.updates.iter().map(|update| writer.apply(update)).collect();
-            if atomicity != Atomicity::ContinueOnError && outcomes.iter().any(Result::is_err) {
-                let undone = Status::aborted("another update of the batch failed");
-                outcomes
-                    .iter_mut()
-                    .filter(|it| it.is_ok())
-                    .for_each(|it| *it = Err(undone.clone()));
+            if request.atomicity() != Atomicity::ContinueOnError
+                && outcomes.iter().any(Result::is_err)
+            {
+                abort_others(&mut outcomes);
                 return false;
             }
             moved = writer.offsets;
@@ -97,10 +85,14 @@ impl Service {
             None => self.device.change_rules(&mut edit)?,
         }
         offsets.extend(moved);
-        report(&outcomes)
+        Ok(outcomes)
     }
 
-    fn set_pipeline(&self, action: Action, config: Option<p4::ForwardingPipelineConfig>) -> Result {
+    pub(crate) fn set_pipeline(
+        &self,
+        action: Action,
+        config: Option<p4::ForwardingPipelineConfig>,
+    ) -> Result {
         let saved = &mut self.state().saved;
         let mut rules = match (action, config) {
             (Action::Unspecified, _) => return Err(invalid!("the request has no action")),
@@ -131,12 +123,11 @@ impl Service {
         Ok(())
     }
 
-    /// Sends what each filter selects, a chunk at a time, and then says which of them failed.
-    async fn send_entities(
+    /// Gives what finds the entities that each of these filters selects.
+    pub(crate) async fn reader(
         &self,
         filters: &[p4::Entity],
-        out: &mpsc::Sender<Result<p4::ReadResponse>>,
-    ) -> Result {
+    ) -> Result<impl Fn(&p4::Entity) -> Result<Vec<Entity>> + use<'_>> {
         if filters.iter().any(counts_misses) && !self.device.rules().counts_misses {
             self.device
                 .change_rules(&mut |rules| !std::mem::replace(&mut rules.counts_misses, true))?;
@@ -147,30 +138,11 @@ impl Service {
             (state.saved.clone(), state.offsets.clone())
         };
         let rules = saved.unwrap_or_else(|| self.device.rules());
-        let reader = Reader {
-            rules: &rules,
-            memory: self.device.rule_memory(),
-            numbering: self.device.numbering(),
-            counters: counters.as_deref(),
-            offsets,
-        };
-        let mut outcomes = Vec::new();
-        for filter in filters {
-            let (found, outcome) = reader
-                .read(filter)
-                .map_or_else(|status| (Vec::new(), Err(status)), |found| (found, Ok(())));
-            outcomes.push(outcome);
-            let mut found = found.into_iter().map(|entity| p4::Entity { entity: Some(entity) });
-            while found.len() > 0 {
-                let response =
-                    p4::ReadResponse { entities: found.by_ref().take(READ_CHUNK).collect() };
-                out.send(Ok(response))
-                    .await
-                    .map_err(|_| Status::cancelled("the client has gone"))?;
-            }
-            tokio::task::yield_now().await;
-        }
-        report(&outcomes)
+        Ok(move |filter: &p4::Entity| {
+            let (memory, numbering) = (self.device.rule_memory(), self.device.numbering());
+            let (counters, offsets) = (counters.as_deref(), offsets.clone());
+            Reader { rules: &rules, memory, numbering, counters, offsets }.read(filter)
+        })
     }
 }
 
@@ -194,126 +166,43 @@ fn fresh_rules(config: p4::ForwardingPipelineConfig) -> Result<Rules> {
     Ok(rules)
 }
 
-fn check_batch(len: usize) -> Result {
-    if len > MAX_BATCH {
-        return Err(Status::resource_exhausted(format!(
-            "a batch may have {MAX_BATCH} items, and this has {len}"
-        )));
-    }
-    Ok(())
-}
-
-/// If any part of a batch failed, UNKNOWN with an outcome for each.
-fn report(outcomes: &[Result]) -> Result {
-    let failures = outcomes
-        .iter()
-        .enumerate()
-        .filter_map(|(index, outcome)| Some((index, outcome.as_ref().err()?)));
-    let Some((index, first)) = failures.min_by_key(|(_, status)| status.code() == Code::Aborted)
-    else {
-        return Ok(());
-    };
-    let detail = |outcome: &Result| {
-        let error = outcome
-            .as_ref()
-            .err()
-            .map(|it| p4::Error { canonical_code: it.code().into(), message: it.message().into() });
-        prost_types::Any {
-            type_url: "type.googleapis.com/p4.v1.Error".into(),
-            value: error.unwrap_or_default().encode_to_vec(),
-        }
-    };
-    let message = format!("item {index} of the batch failed: {}", first.message());
-    let details = rpc::Status {
-        code: Code::Unknown.into(),
-        message: message.clone(),
-        details: outcomes.iter().map(detail).collect(),
-    };
-    Err(Status::with_details(Code::Unknown, message, details.encode_to_vec().into()))
-}
-
-#[tonic::async_trait]
-impl P4Runtime for Service {
-    type StreamChannelStream = ReceiverStream<Result<p4::StreamMessageResponse>>;
-    type ReadStream = ReceiverStream<Result<p4::ReadResponse>>;
-
-    async fn capabilities(
-        &self,
-        _: Request<p4::CapabilitiesRequest>,
-    ) -> Result<Response<p4::CapabilitiesResponse>> {
-        Ok(p4::CapabilitiesResponse { p4runtime_api_version: API_VERSION.into() }.into())
+/// The calls, once the caller has been found to have the right.
+impl Service {
+    /// Whether it has a pipeline that waits for `COMMIT`.
+    pub(crate) fn has_saved(&self) -> bool {
+        self.state().saved.is_some()
     }
 
-    async fn stream_channel(
-        &self,
-        request: Request<Streaming<p4::StreamMessageRequest>>,
-    ) -> Result<Response<Self::StreamChannelStream>> {
-        let (outbox, responses) = sessions::outbox();
-        tokio::spawn(self.clone().converse(request.into_inner(), outbox));
-        Ok(ReceiverStream::new(responses).into())
+    pub(crate) fn forget_saved(&self) {
+        self.state().saved = None;
     }
 
-    async fn set_forwarding_pipeline_config(
+    /// The config in force, with or without its two large parts.
+    pub(crate) fn config(
         &self,
-        request: Request<p4::SetForwardingPipelineConfigRequest>,
-    ) -> Result<Response<p4::SetForwardingPipelineConfigResponse>> {
-        let request = request.into_inner();
-        self.sessions.check_device(request.device_id, &request.role, request.role_id)?;
-        self.sessions.check_primary(request.election_id)?;
-        self.set_pipeline(request.action(), request.config)?;
-        Ok(p4::SetForwardingPipelineConfigResponse {}.into())
-    }
-
-    async fn get_forwarding_pipeline_config(
-        &self,
-        request: Request<p4::GetForwardingPipelineConfigRequest>,
-    ) -> Result<Response<p4::GetForwardingPipelineConfigResponse>> {
-        self.sessions.check_device(request.get_ref().device_id, "", 0)?;
+        with_info: bool,
+        with_device_config: bool,
+    ) -> p4::ForwardingPipelineConfig {
         let rules = self.device.rules();
-        let wanted = ResponseType::try_from(request.get_ref().response_type)
-            .map_err(|_| invalid!("the response type is unknown"))?;
-        let wants = |part| [ResponseType::All, part].contains(&wanted);
-        let config = p4::ForwardingPipelineConfig {
-            p4info: wants(ResponseType::P4infoAndCookie).then(|| info::p4info(rules.pipeline())),
-            p4_device_config: if wants(ResponseType::DeviceConfigAndCookie) {
-                rules.deployment.device_config.clone()
-            } else {
-                Vec::new()
-            },
-            cookie: rules
-                .deployment
-                .cookie
-                .map(|cookie| forwarding_pipeline_config::Cookie { cookie }),
-        };
-        Ok(p4::GetForwardingPipelineConfigResponse { config: Some(config) }.into())
+        let Deployment { cookie, device_config } = &*rules.deployment;
+        p4::ForwardingPipelineConfig {
+            p4info: with_info.then(|| info::p4info(rules.pipeline())),
+            p4_device_config: if with_device_config { device_config.clone() } else { Vec::new() },
+            cookie: cookie.map(|cookie| forwarding_pipeline_config::Cookie { cookie }),
+        }
     }
 
-    async fn write(
-        &self,
-        request: Request<p4::WriteRequest>,
-    ) -> Result<Response<p4::WriteResponse>> {
-        let request = request.into_inner();
-        self.sessions.check_device(request.device_id, &request.role, request.role_id)?;
-        self.sessions.check_primary(request.election_id)?;
-        check_batch(request.updates.len())?;
+    pub(crate) async fn write(&self, request: &p4::WriteRequest) -> Result<Vec<Result>> {
         let counters =
             self.counters_for(request.updates.iter().flat_map(|update| &update.entity)).await?;
         // Again, since an election may have come in between.
         self.sessions.check_primary(request.election_id)?;
-        self.write_batch(&request, counters.as_deref())?;
-        Ok(p4::WriteResponse {}.into())
+        self.write_batch(request, counters.as_deref())
     }
 
-    async fn read(&self, request: Request<p4::ReadRequest>) -> Result<Response<Self::ReadStream>> {
-        let request = request.into_inner();
-        self.sessions.check_device(request.device_id, &request.role, 0)?;
-        check_batch(request.entities.len())?;
-        let (service, (out, responses)) = (self.clone(), mpsc::channel(1));
-        tokio::spawn(async move {
-            if let Err(status) = service.send_entities(&request.entities, &out).await {
-                let _ = out.send(Err(status)).await;
-            }
-        });
-        Ok(ReceiverStream::new(responses).into())
+    pub(crate) async fn packet_out(&self, packet: &p4::PacketOut) -> Result {
+        let (rules, numbering) = (self.device.rules(), self.device.numbering());
+        let destination = packets::destination(&rules, packet, self.sessions.cpu_port, &numbering)?;
+        self.device.send(destination, packet.payload.clone()).await
     }
 }

@@ -11,7 +11,8 @@ use tonic::Code;
 use super::packets;
 use crate::proto::google::rpc;
 use crate::proto::p4::v1 as p4;
-use crate::proto::p4::v1::stream_message_response::Update;
+use crate::wire::v1::StreamMessageResponse;
+use crate::wire::v1::stream_message_response::Update;
 use crate::{Result, Status};
 
 const MAX_SESSIONS: usize = 16;
@@ -20,23 +21,23 @@ const MAX_PACKETS: usize = 1024;
 /// The room that packet-ins leave in its queue, for news of elections.
 const RESERVE: usize = 64;
 
-pub(super) type Outbox = mpsc::Sender<Result<p4::StreamMessageResponse>>;
+pub(crate) type Outbox = mpsc::Sender<Result<StreamMessageResponse>>;
 
-pub(super) fn outbox() -> (Outbox, mpsc::Receiver<Result<p4::StreamMessageResponse>>) {
+pub(crate) fn outbox() -> (Outbox, mpsc::Receiver<Result<StreamMessageResponse>>) {
     mpsc::channel(MAX_PACKETS + RESERVE)
 }
 
 /// Queues a message unless the client is behind, and says whether it did.
-pub(super) fn offer(outbox: &Outbox, update: impl FnOnce() -> Update) -> bool {
+pub(crate) fn offer(outbox: &Outbox, update: impl FnOnce() -> Update) -> bool {
     outbox.capacity() > RESERVE
-        && outbox.try_send(Ok(p4::StreamMessageResponse { update: Some(update()) })).is_ok()
+        && outbox.try_send(Ok(StreamMessageResponse { update: Some(update()) })).is_ok()
 }
 
 /// A switch's controllers. Nothing here waits for one.
 #[derive(Debug)]
 pub struct Sessions {
-    pub(super) device_id: u64,
-    pub(super) cpu_port: u16,
+    pub(crate) device_id: u64,
+    pub(crate) cpu_port: u16,
     state: Mutex<State>,
     store: Store,
 }
@@ -108,14 +109,17 @@ impl Sessions {
 
     /// Queues a frame from the port with this number for the primary controller.
     pub fn packet_in_from(&self, ingress: u16, frame: &[u8]) -> Result<(), DropReason> {
+        self.tell_primary(|| Update::Packet(packets::packet_in(ingress, frame.into())))
+    }
+
+    pub(crate) fn tell_primary(&self, update: impl FnOnce() -> Update) -> Result<(), DropReason> {
         let state = self.state();
         let (_, primary) = state.primary().ok_or(DropReason::NoController)?;
-        let is_queued =
-            offer(&primary.outbox, || Update::Packet(packets::packet_in(ingress, frame.into())));
+        let is_queued = offer(&primary.outbox, update);
         if is_queued { Ok(()) } else { Err(DropReason::ControllerSlow) }
     }
 
-    pub(super) fn check_device(&self, device_id: u64, role: &str, role_id: u64) -> Result {
+    pub(crate) fn check_device(&self, device_id: u64, role: &str, role_id: u64) -> Result {
         if device_id != self.device_id {
             Err(Status::not_found(format!(
                 "this is device {}, and not {device_id}",
@@ -128,7 +132,7 @@ impl Sessions {
         }
     }
 
-    pub(super) fn check_primary(&self, election_id: Option<p4::Uint128>) -> Result {
+    pub(crate) fn check_primary(&self, election_id: Option<p4::Uint128>) -> Result {
         match self.state().primary() {
             Some((_, primary)) if primary.election_id == widen(election_id) => Ok(()),
             _ => Err(Status::permission_denied(
@@ -137,12 +141,12 @@ impl Sessions {
         }
     }
 
-    pub(super) fn is_primary(&self, stream: u64) -> bool {
+    pub(crate) fn is_primary(&self, stream: u64) -> bool {
         self.state().primary().is_some_and(|primary| primary.0 == stream)
     }
 
     /// An error ends the stream.
-    pub(super) fn arbitrate(
+    pub(crate) fn arbitrate(
         &self,
         stream: u64,
         update: p4::MasterArbitrationUpdate,
@@ -181,7 +185,7 @@ impl Sessions {
         Ok(())
     }
 
-    pub(super) fn leave(&self, stream: u64) {
+    pub(crate) fn leave(&self, stream: u64) {
         let mut state = self.state();
         let was_primary = state.primary().is_some_and(|primary| primary.0 == stream);
         state.live.remove(&stream);
@@ -211,9 +215,9 @@ impl Sessions {
                 }),
             };
             // One that has not read the last dozens of these has no use for another.
-            let _ = session.outbox.try_send(Ok(p4::StreamMessageResponse {
-                update: Some(Update::Arbitration(update)),
-            }));
+            let _ = session
+                .outbox
+                .try_send(Ok(StreamMessageResponse { update: Some(Update::Arbitration(update)) }));
         }
     }
 }

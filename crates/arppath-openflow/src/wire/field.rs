@@ -11,8 +11,7 @@ const BASIC_CLASS: u32 = 0x8000;
 pub(crate) const VLAN_PRESENT: u128 = 0x1000;
 
 pub(crate) mod ethertype {
-    pub(crate) use arppath_common::layout::{C_TAG, IPV4, IPV6, S_TAG};
-    pub(crate) const ARP: u16 = 0x0806;
+    pub(crate) use arppath_common::layout::{ARP, C_TAG, IPV4, IPV6, S_TAG};
     pub(crate) const MPLS: u16 = 0x8847;
     pub(crate) const MPLS_MULTICAST: u16 = 0x8848;
     pub(crate) const PBB: u16 = 0x88e7;

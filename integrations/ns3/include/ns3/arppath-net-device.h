@@ -40,8 +40,13 @@ class ArpPathNetDevice : public EthernetDeviceBase
 
     /** Takes a whole frame, and the port that it came from. */
     using PacketInCallback = std::function<void(Ptr<const Packet> frame, uint32_t port)>;
+    /** Takes a digest's name, and its fields as a command would have them, such as "0x2a". */
+    using DigestCallback =
+        std::function<void(const std::string& name, const std::vector<std::string>& values)>;
     using DropTracedCallback = void (*)(Ptr<const Packet> frame, uint32_t port, std::string reason);
 
+    /** A P4 program's port to its controller. */
+    static constexpr uint32_t CPU_PORT = 255;
     /** The port of the node's own protocols, if they use this device. */
     static constexpr uint32_t LOCAL_PORT = 254;
 
@@ -61,8 +66,13 @@ class ArpPathNetDevice : public EthernetDeviceBase
     std::vector<Rule> GetRules();
     std::vector<Path> GetPaths();
 
-    /** For the frames that a "controller" rule matches. */
+    /** Takes a line for simple_switch_CLI, and gives what it prints. */
+    std::string P4Command(const std::string& line);
+    void SetDigestCallback(DigestCallback callback);
+
+    /** For the frames that a "controller" rule matches, or a P4 program sends to CPU_PORT. */
     void SetPacketInCallback(PacketInCallback callback);
+    /** With CPU_PORT, the frame goes to the P4 program. */
     void PacketOut(Ptr<const Packet> frame, uint32_t port);
 
     int64_t AssignStreams(int64_t stream);
@@ -83,6 +93,8 @@ class ArpPathNetDevice : public EthernetDeviceBase
     void Start(uint64_t seed);
     int64_t Configure(const std::function<int64_t()>& change);
     int64_t OpenPort(uint32_t port, const Address& address, const std::string& networks);
+    void LoadP4() const;
+    void OnQueue(uint32_t port, uint32_t before, uint32_t frames) const;
     void OnCarrier(uint32_t port);
     void OnPortFrame(uint32_t port,
                      Ptr<NetDevice> device,
@@ -102,6 +114,8 @@ class ArpPathNetDevice : public EthernetDeviceBase
     uint32_t m_tableSize{0};
     uint64_t m_deviceId{0};
     bool m_isProxy{false};
+    std::string m_p4Program;
+    std::string m_p4Commands;
 
     int64_t m_handle{0};
     bool m_isRunning{false};
@@ -111,6 +125,7 @@ class ArpPathNetDevice : public EthernetDeviceBase
     Ptr<UniformRandomVariable> m_random{CreateObject<UniformRandomVariable>()};
     EventId m_tick;
     PacketInCallback m_packetIn;
+    DigestCallback m_digest;
     TracedCallback<Ptr<const Packet>, uint32_t, std::string> m_dropTrace;
 };
 

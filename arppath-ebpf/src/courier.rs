@@ -1,16 +1,14 @@
 //! What differs between the hooks when a frame leaves in several copies.
 
 use arppath_common::{Counters, DropReason, PortId, Switch};
-use arppath_flows::Race;
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::programs::{TcContext, XdpContext};
 
-use super::rewrite::Rewrite;
 use crate::context::Context;
 use crate::hook::Hook;
 use crate::{handover, tc};
 
-pub trait Courier: Hook + Rewrite {
+pub trait Courier: Hook {
     const CAN_COPY: bool;
 
     fn to_bits(action: Self::Action) -> u32;
@@ -19,8 +17,8 @@ pub trait Courier: Hook + Rewrite {
     /// Sends the frame, and keeps it. Counts it either way.
     fn copy_to(&self, _: &Switch, _: &mut Counters, _egress: PortId) {}
 
-    /// Leaves the frame to a later hook that can copy.
-    fn hand_over(&self, _: &Switch, _: Race) -> Result<Self::Action, DropReason> {
+    /// Leaves the frame to a later hook that can copy, with a note for it.
+    fn hand_over(&self, _: &Switch, _note: u8) -> Result<Self::Action, DropReason> {
         Err(DropReason::CopyLimit)
     }
 }
@@ -52,8 +50,8 @@ impl Courier for XdpContext {
         bits
     }
 
-    fn hand_over(&self, switch: &Switch, race: Race) -> Result<u32, DropReason> {
-        let tagged = handover::tag_undecided(&mut self.whole(), switch, race.code());
+    fn hand_over(&self, switch: &Switch, note: u8) -> Result<u32, DropReason> {
+        let tagged = handover::tag_undecided(&mut self.whole(), switch, note);
         tagged.map(|()| XDP_PASS).ok_or(DropReason::EditFailed)
     }
 }

@@ -4,17 +4,18 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use tonic::Streaming;
 
-use super::sessions::{Outbox, offer};
-use super::{Service, packets};
-use crate::proto::p4::v1::stream_error::Details;
-use crate::proto::p4::v1::stream_message_request::Update;
-use crate::proto::p4::v1::{self as p4, stream_message_response};
+use super::Runtime;
+use crate::p4::{Outbox, offer};
+use crate::proto::p4::v1::PacketOut;
+use crate::wire::v1::stream_error::Details;
+use crate::wire::v1::stream_message_request::Update;
+use crate::wire::v1::{self as p4, stream_message_response};
 use crate::{Result, Status};
 
 /// How much of a refused packet-out comes back with the error.
 const ECHOED_LEN: usize = 2048;
 
-impl Service {
+impl Runtime {
     pub(super) async fn converse(
         self,
         mut inbox: Streaming<p4::StreamMessageRequest>,
@@ -55,12 +56,19 @@ impl Service {
                     packet.metadata.into_iter().take(8).filter(|it| it.value.len() <= 16).collect();
                 (status, Details::PacketOut(p4::PacketOutError { packet_out: Some(packet) }))
             }
-            Some(Update::DigestAck(_)) => (
-                invalid!("the P4Info has no digest"),
-                Details::DigestListAck(p4::DigestListAckError {}),
-            ),
+            Some(Update::DigestAck(ack)) => {
+                if self.running().is_some_and(|(_, running)| running.acknowledge(&ack)) {
+                    return Ok(());
+                }
+                (
+                    invalid!("the P4Info has no such digest"),
+                    Details::DigestListAck(p4::DigestListAckError {}),
+                )
+            }
             Some(Update::Other(_)) => (
-                Status::unimplemented("the stream takes arbitration and packet-outs"),
+                Status::unimplemented(
+                    "the stream takes arbitration, packet-outs and acknowledgements",
+                ),
                 Details::Other(p4::StreamOtherError {}),
             ),
             None => (invalid!("the message is empty"), Details::Other(p4::StreamOtherError {})),
@@ -74,16 +82,13 @@ impl Service {
         Ok(())
     }
 
-    async fn packet_out(&self, stream: u64, packet: &p4::PacketOut) -> Result {
+    async fn packet_out(&self, stream: u64, packet: &PacketOut) -> Result {
         if !self.sessions.is_primary(stream) {
             return Err(Status::permission_denied("only the primary controller may send packets"));
         }
-        let destination = packets::destination(
-            &self.device.rules(),
-            packet,
-            self.sessions.cpu_port,
-            &self.device.numbering(),
-        )?;
-        self.device.send(destination, packet.payload.clone()).await
+        match self.running() {
+            Some((host, running)) => host.packet_out(running.frame_of(packet)?).await,
+            None => self.built_in.packet_out(packet).await,
+        }
     }
 }
