@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use arppath_lab::Switching;
 
-use crate::cable::{self, hook_name};
+use crate::cable;
 use crate::forwarding::{TURNS, arppath_on, iperf, line, send_for, short_transfer};
 use crate::options::Options;
 use crate::samples::Samples;
+use crate::samples::hook_name;
 use crate::support::p4::{feed, fill_tunnels, introduce, program, tunnel_commands};
 use crate::support::{Background, Fabric, Hook, eventually};
 

@@ -3,6 +3,7 @@
 import asyncio
 import sys
 import threading
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -113,6 +114,23 @@ async def cells(sw, hosts, through):
     (counted,) = await read(sw, fy.P4DirectCounterEntry(table_entry=fy.P4TableEntry("by_exact")))
     assert (counted.packet_count, counted.byte_count) == (3, 3 * len(probe()))
 
+    # A batch that fails gives back the counts and the meter of an entry that it has deleted.
+    other = entry("by_exact", {"a": 3, "hdr.blob.$valid$": 0}, police)
+    batch = [
+        it.encode_update(sw.p4info) for it in (-replace(exact), +replace(other), +replace(other))
+    ]
+    await refused(
+        sw._p4client.request(
+            p4r.WriteRequest(device_id=1, updates=batch, atomicity="ROLLBACK_ON_ERROR")
+        )
+    )
+    assert await read(sw, fy.P4DirectCounterEntry(table_entry=fy.P4TableEntry("by_exact"))) == [
+        counted
+    ]
+    assert (await read(sw, fy.P4DirectMeterEntry(table_entry=fy.P4TableEntry("by_exact"))))[
+        0
+    ].config == rates
+
     meter = fy.P4MeterEntry("policer", index=2, config=rates)
     await sw.modify([meter, fy.P4RegisterEntry("totals", index=2, data=1 << 70)])
     assert [result(through(probe(edit=9))) for _ in range(3)] == [0, 1, 2]
@@ -123,10 +141,16 @@ async def cells(sw, hosts, through):
 
 
 async def copies(sw, hosts, through):
-    group = fy.P4MulticastGroupEntry(1, replicas=(P4Replica(3, 1), P4Replica(3, 2)))
+    group = fy.P4MulticastGroupEntry(
+        1, replicas=(P4Replica(3, instance=1), P4Replica(3, instance=2))
+    )
     session = fy.P4CloneSessionEntry(2, replicas=(4,), packet_length_bytes=40)
     await sw.insert([group, session])
-    assert [len(through(probe(fate=7) + bytes(900), 4)), hosts[3].next()[1], hosts[3].next()[1]] == [40, 0x51, 0x52]
+    assert [
+        len(through(probe(fate=7) + bytes(900), 4)),
+        hosts[3].next()[1],
+        hosts[3].next()[1],
+    ] == [40, 0x51, 0x52]
     assert await read(sw, fy.P4MulticastGroupEntry()) == [group]
     assert await read(sw, fy.P4CloneSessionEntry()) == [session]
 
@@ -138,16 +162,30 @@ async def copies(sw, hosts, through):
 
 
 async def notices(sw, hosts, through):
-    await sw.insert([fy.P4DigestEntry("report_t", max_list_size=2, max_timeout_ns=10**12, ack_timeout_ns=10**12)])
-    digests = sw.read_digests("report_t")
+    await sw.insert(
+        [
+            fy.P4DigestEntry(
+                "report_t", max_list_size=2, max_timeout_ns=10**12, ack_timeout_ns=10**12
+            )
+        ]
+    )
+    digests, started = sw.read_digests("report_t"), time.time_ns()
     for a in (1, 1, 2):
         through(probe(edit=10, a=a))
     listed = await first(digests)
+    assert listed.timestamp >= started
     assert [it["a"] for it in listed] == [1, 2] and listed[0]["source"] == 0x020000000001
 
-    idle = entry("by_exact", {"a": 2, "hdr.blob.$valid$": 0}, fy.P4TableAction("NoAction"), idle_timeout_ns=10**7)
+    idle = entry(
+        "by_exact",
+        {"a": 2, "hdr.blob.$valid$": 0},
+        fy.P4TableAction("NoAction"),
+        idle_timeout_ns=10**7,
+    )
     await sw.insert([idle])
-    assert [it.match for it in await first(sw.read_idle_timeouts())] == [(await read(sw, idle))[0].match]
+    assert [it.match for it in await first(sw.read_idle_timeouts())] == [
+        (await read(sw, idle))[0].match
+    ]
 
 
 async def swaps():
@@ -177,7 +215,9 @@ async def swaps():
             await sw.insert([route])
             await push(Set.COMMIT)
         bad = p4r.ForwardingPipelineConfig(p4info=config.p4info, p4_device_config=b"{")
-        other = p4r.ForwardingPipelineConfig(p4info=config.p4info, p4_device_config=files("router")[1].read_bytes())
+        other = p4r.ForwardingPipelineConfig(
+            p4info=config.p4info, p4_device_config=files("router")[1].read_bytes()
+        )
         for wrong in (bad, other):
             assert await refused(push(Set.VERIFY_AND_COMMIT, wrong)) == CODE.INVALID_ARGUMENT
         done.set()

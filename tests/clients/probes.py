@@ -20,7 +20,9 @@ def plug_in():
 
 def probe(tables=0, edit=0, fate=0, port=2, a=0, b=0, kind=0x88B6):
     head = bytes.fromhex("020000000002020000000001")
-    return head + struct.pack("!HBBHH", kind, tables, edit << 4 | fate, port << 13 | a, b) + bytes(40)
+    return (
+        head + struct.pack("!HBBHH", kind, tables, edit << 4 | fate, port << 13 | a, b) + bytes(40)
+    )
 
 
 def result(frame):

@@ -1,7 +1,6 @@
 //! The hooks, as the traffic manager sees them.
 
 use arppath_common::layout::HEADER_LEN;
-use arppath_common::verifier::repeat_while;
 use arppath_common::{Cast, DropReason, PortId, Punt, Switch, Verdict};
 use arppath_v1model::{Books, Machine, Progress, Replicas, Report, Standard, Traits, Work, block};
 
@@ -13,10 +12,6 @@ use super::report::{self, Reports};
 use super::rewrite::Rewrite;
 use crate::global::global_functions;
 use crate::hook::send;
-
-/// How often a frame tries for a stateful program's lock: for a millisecond or so. The processor
-/// that has it may be a virtual one, and not running.
-const SPINS: u32 = 1 << 16;
 
 pub trait Steps: Extern + Holes + Reports + Rewrite {
     /// Gives a [`Progress`].
@@ -52,12 +47,7 @@ global_functions! {
     }
 
     fn lock(_hook, take) {
-        let lock = &maps::books()?.lock;
-        if take == 0 {
-            lock.replace(1, 0);
-        } else if !lock.replace(0, 1) {
-            repeat_while(SPINS, || !lock.replace(0, 1));
-        }
+        if take == 0 { maps::books()?.unlock() } else { maps::books()?.lock() }
         Some(1)
     }
 
@@ -139,8 +129,7 @@ impl<H: Steps> Machine for Kernel<'_, H> {
     }
 
     fn run(&mut self, blocks: u32) {
-        let takes_turns = traits().has(Traits::IS_STATEFUL)
-            && blocks & (block::PARSE | block::INGRESS | block::EGRESS) != 0;
+        let takes_turns = block::take_turns(blocks, traits());
         if takes_turns {
             self.hook.lock(1);
         }

@@ -163,6 +163,8 @@ impl<D: Datapath> Machine for Native<'_, D> {
         // Ingress has had such a frame once, and has counted it and made its clones.
         let is_repeat =
             matches!(self.passage.answer, Answer::Given(_)) && blocks & block::INGRESS != 0;
+        let (books, traits) = (self.state.memory().books(), self.state.program().traits());
+        let takes_turns = block::take_turns(blocks, traits);
         let mut dry = Sharing::Dry(HashMap::new());
         let sharing = if is_repeat { &mut dry } else { &mut self.sharing };
         let mut interpreter = Interpreter {
@@ -173,7 +175,13 @@ impl<D: Datapath> Machine for Native<'_, D> {
             turns: 0,
         };
         let chosen = self.state.program().blocks.iter().filter(|it| it.0 & blocks != 0);
+        if takes_turns {
+            books.lock();
+        }
         chosen.for_each(|(_, graph)| interpreter.run(graph));
+        if takes_turns {
+            books.unlock();
+        }
         if is_repeat {
             [Standard::Clone, Standard::Digest].into_iter().for_each(|it| self.work.job.set(it, 0));
         }

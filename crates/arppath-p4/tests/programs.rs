@@ -75,6 +75,33 @@ fn a_bad_command_names_its_fault() {
 }
 
 #[test]
+fn a_mask_or_a_range_may_fill_whole_bytes() {
+    let mut bench = Bench::new(EVERYTHING).unwrap();
+    bench.command("table_add by_mask mix 5&&&0xffff 0->0xffff 0->1 1&&&0xff => 4 1").unwrap();
+    assert!(bench.inject(&probe(&[8, 0, 0x20, 5])).contains("by_mask hits"));
+    bench.command("table_add by_mask mix 5&&&0x1ffff 0->1 0->1 0&&&0 => 4 1").unwrap_err();
+}
+
+#[test]
+fn a_new_timeout_starts_when_it_is_set() {
+    let mut bench = Bench::new(EVERYTHING).unwrap();
+    bench.command("table_add by_exact police 5 0 => 9").unwrap();
+    arppath_p4::command(&mut bench.state, "table_set_timeout by_exact 0 10", 1 << 50).unwrap();
+    let hits = bench.state.program().tables.iter().find_map(|it| it.hits).unwrap();
+    assert_eq!(bench.state.memory().last_hit(hits, 0).unwrap().get(), 1 << 50);
+}
+
+#[test]
+fn a_program_that_would_misjudge_a_batch_says_so() {
+    let why = |json: &str| Program::load(json).unwrap().needs_wire_form().map(str::to_owned);
+    assert_eq!(why(ACL), None);
+    assert_eq!(why(EVERYTHING).unwrap(), "it has a meter");
+    let reads_length =
+        ACL.replace(r#"["arp","operation"]"#, r#"["standard_metadata","packet_length"]"#);
+    assert_eq!(why(&reads_length).unwrap(), "it reads packet_length");
+}
+
+#[test]
 fn loops_end() {
     let mut bench = Bench::new(EVERYTHING).unwrap();
     assert!(bench.inject(&probe(&[0, 6])).contains("copy_limit"));

@@ -23,6 +23,11 @@ pub mod block {
     pub const DEPARSE: u32 = 1 << 6;
     /// Those that may be run together, apart from the others.
     pub const FRONT: u32 = RESTORE | PARSE | INGRESS;
+
+    /// Whether frames must [take turns](crate::Books::lock) in these.
+    pub fn take_turns(blocks: u32, traits: crate::Traits) -> bool {
+        traits.has(crate::Traits::IS_STATEFUL) && blocks & (PARSE | INGRESS | EGRESS) != 0
+    }
 }
 
 /// The values of `instance_type`.

@@ -1,5 +1,6 @@
 //! What the kernel and the agent share of a program, besides its own counters and registers.
 
+use arppath_common::verifier::repeat_while;
 use arppath_common::{PortId, Switch, Word};
 
 use crate::DROP_PORT;
@@ -17,12 +18,26 @@ pub struct Books {
     /// The id of the port that last had each number.
     ids: [Word; DROP_PORT as usize + 1],
     /// Held while a stateful program runs.
-    pub lock: Word,
+    lock: Word,
     /// How many jobs XDP has left to tc.
     pub handovers: Word,
 }
 
 impl Books {
+    /// Waits for a stateful program's turn. After a millisecond or so it takes the turn over, since
+    /// whoever has it may not be running, or may have been killed.
+    pub fn lock(&self) {
+        const SPINS: u32 = 1 << 16;
+        if !self.lock.replace(0, 1) {
+            repeat_while(SPINS, || !self.lock.replace(0, 1));
+        }
+    }
+
+    /// Ends that turn.
+    pub fn unlock(&self) {
+        self.lock.replace(1, 0);
+    }
+
     /// The port with this number.
     pub fn port(&self, switch: &Switch, number: u64) -> Option<PortId> {
         let known = self.ids.get(number as usize)?;

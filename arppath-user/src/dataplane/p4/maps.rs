@@ -15,9 +15,9 @@ use aya::maps::MapData;
 use aya_obj::generated::{BPF_F_NO_PREALLOC, bpf_map_type};
 use memmap2::{MmapOptions, MmapRaw};
 
-use super::SharedMaps;
 use super::bpf::{Map, MapShape};
 use super::link::{MapName, Template};
+use super::shared::SharedMaps;
 use crate::dataplane::Ring;
 use crate::dataplane::tables::MMAPABLE;
 

@@ -3,9 +3,9 @@
 mod bpf;
 mod link;
 mod maps;
+mod shared;
 
-use std::collections::HashMap;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -13,58 +13,15 @@ use arppath_p4::compile::Compiled;
 use arppath_p4::state::Mirror;
 use arppath_p4::{Memory, Program};
 use arppath_v1model::Traits;
-use aya::maps::{Map, MapData};
+use aya::maps::MapData;
 use aya_obj::generated::{BPF_F_XDP_HAS_FRAGS, bpf_attach_type, bpf_prog_type};
 
 use self::link::Template;
 use self::maps::Maps;
+pub(crate) use self::shared::SharedMaps;
 use super::{Hook, Ring};
 
 const MEMORY_PIN: &str = "P4_MEMORY";
-
-/// The switch's own maps, which each program shares, by name.
-#[derive(Debug, Default)]
-pub(crate) struct SharedMaps(HashMap<String, OwnedFd>);
-
-impl SharedMaps {
-    pub(super) fn of(ebpf: &aya::Ebpf) -> Result<Self> {
-        let fd = |(name, map): (&str, &Map)| match map {
-            Map::Array(it)
-            | Map::PerCpuArray(it)
-            | Map::HashMap(it)
-            | Map::RingBuf(it)
-            | Map::DevMap(it)
-            | Map::XskMap(it)
-            | Map::ProgramArray(it)
-            | Map::ArrayOfMaps(it) => {
-                Some(it.fd().as_fd().try_clone_to_owned().map(|fd| (name.to_owned(), fd)))
-            }
-            _ => None,
-        };
-        Ok(Self(
-            ebpf.maps()
-                .filter(|it| !it.0.starts_with('.'))
-                .filter_map(fd)
-                .collect::<Result<_, _>>()?,
-        ))
-    }
-
-    /// Has frames on a hook go to this program.
-    fn lead_to(&self, hook: Hook, program: Option<&OwnedFd>) -> Result<()> {
-        let gate = self
-            .0
-            .get(if hook == Hook::Xdp { "P4_XDP_GATE" } else { "P4_TC_GATE" })
-            .context("the eBPF object lacks a gate")?;
-        let program = program.map(|it| it.as_raw_fd().to_ne_bytes());
-        Ok(bpf::Map::of_programs(gate.try_clone()?)
-            .set(&[0; 4], program.as_ref().map(|it| &it[..]))?)
-    }
-
-    /// Lets go of any program.
-    pub(crate) fn close_gates(&self) -> Result<()> {
-        self.lead_to(Hook::Xdp, None).and_then(|()| self.lead_to(Hook::Tc, None))
-    }
-}
 
 /// What to load a program for.
 pub(crate) struct Purpose<'a> {

@@ -32,7 +32,7 @@ pub(super) struct Writer<'a> {
 
 impl Writer<'_> {
     pub(super) fn change(&mut self, change: Change) -> Result {
-        self.undo.push(Undo::Change(self.state.apply(change, self.now).map_err(status)?));
+        self.undo.push(Undo::Change(self.state.enter(change, self.now).map_err(status)?));
         Ok(())
     }
 

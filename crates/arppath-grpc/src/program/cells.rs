@@ -122,9 +122,16 @@ fn each_cell(
     index: Option<Index>,
     entity: impl Fn(u32, Cells, u32) -> Entity,
 ) -> Result<Vec<Entity>> {
+    // Each takes a few hundred bytes until it is sent.
+    const MAX_READ: usize = 1 << 20;
     let mut found = Vec::new();
     for (id, cells) in arrays {
-        found.extend(indexes(cells, index)?.map(|index| entity(id, cells, index)));
+        let chosen = indexes(cells, index)?;
+        if found.len() + chosen.len() > MAX_READ {
+            let why = format!("one read may give {MAX_READ} cells; ask for them by index");
+            return Err(Status::resource_exhausted(why));
+        }
+        found.extend(chosen.map(|index| entity(id, cells, index)));
     }
     Ok(found)
 }

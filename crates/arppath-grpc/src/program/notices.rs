@@ -1,6 +1,7 @@
 //! What the switch tells a controller by itself: digests, and entries that have been idle.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::time::UNIX_EPOCH;
 
 use arppath_p4::BigUint;
 
@@ -107,7 +108,7 @@ impl Notices {
                         digest_id,
                         list_id,
                         data,
-                        timestamp: now.cast_signed(),
+                        timestamp: since_epoch(),
                     })
                 });
                 lists.last_id = list_id;
@@ -155,7 +156,7 @@ impl Notices {
         for entries in idle.chunks(MAX_LIST / 2) {
             let notice = || p4::IdleTimeoutNotification {
                 table_entry: entries.into(),
-                timestamp: now.cast_signed(),
+                timestamp: since_epoch(),
             };
             // With no controller there is nobody to tell, until they are reported again.
             let _ = sessions.tell_primary(|| Update::IdleTimeoutNotification(notice()));
@@ -190,4 +191,9 @@ fn data_of<'v>(
         _ => values.next().map(|it| Data::Bitstring(it.to_bytes_be())),
     };
     p4::P4Data { data }
+}
+
+/// Messages have the time of day, where timers have the time since boot.
+fn since_epoch() -> i64 {
+    UNIX_EPOCH.elapsed().map_or(0, |it| it.as_nanos() as i64)
 }

@@ -3,6 +3,7 @@
 use arppath_p4::state::{Change, Group};
 
 use super::access::{Reader, Writer, after};
+use crate::wire::config::v1::action_profile::SelectorSizeSemantics::SumOfMembers;
 use crate::wire::v1 as p4;
 use crate::wire::v1::action_profile_group::Member;
 use crate::wire::v1::action_profile_group::member::WatchKind;
@@ -52,7 +53,10 @@ impl Writer<'_> {
                 let members: Vec<_> = group.members.iter().map(member).collect::<Result<_>>()?;
                 let max_size =
                     u32::try_from(group.max_size).map_err(|_| invalid!("max_size is negative"))?;
-                let size: u64 = members.iter().map(|it| u64::from(it.1)).sum();
+                let counts_members =
+                    matches!(declared.selector_size_semantics, Some(SumOfMembers(_)));
+                let size: u64 =
+                    members.iter().map(|it| if counts_members { 1 } else { u64::from(it.1) }).sum();
                 if members.iter().map(|it| it.0).collect::<std::collections::BTreeSet<_>>().len()
                     < members.len()
                 {

@@ -10,6 +10,7 @@ use super::codec::{read_key, status, write_match};
 use super::profiles::weight;
 use crate::wire::config::v1::{self as info, action_ref::Scope};
 use crate::wire::v1::action_profile_action::WatchKind;
+use crate::wire::v1::action_profile_action_set::ActionSelectionMode;
 use crate::wire::v1::entity::Entity;
 use crate::wire::v1::table_action::Type as Action;
 use crate::wire::v1::update::Type;
@@ -82,17 +83,18 @@ impl Writer<'_> {
             Ok(Entry { matches, priority, target, timeout, note: note.encode_to_vec() })
         })?;
         let handle = handle.unwrap_or(self.state.tables()[place].next_handle());
-        self.change(Change::Entry { table: place, handle, entry })?;
+        // An entry has its counts and its meter before any frame meets it. If a batch gives a
+        // deleted entry's handle to another, undoing these brings the first one's back.
         if kind != Type::Delete {
-            given
-                .counter_data
-                .iter()
-                .try_for_each(|data| self.set_direct_counts(place, handle, data))?;
+            let zeros = (kind == Type::Insert && table.counter.is_some()).then(Default::default);
+            if let Some(data) = given.counter_data.or(zeros) {
+                self.set_direct_counts(place, handle, &data)?;
+            }
             if given.meter_config.is_some() || table.meter.is_some() {
                 self.set_direct_meter(place, handle, given.meter_config.as_ref())?;
             }
         }
-        Ok(())
+        self.change(Change::Entry { table: place, handle, entry })
     }
 
     fn default_entry(
@@ -141,6 +143,11 @@ impl Writer<'_> {
             Some(Action::Action(action)) => Target::Call(call(Some(action))?),
             Some(&Action::ActionProfileMemberId(id)) => Target::Member(id),
             Some(&Action::ActionProfileGroupId(id)) => Target::Group(id),
+            Some(Action::ActionProfileActionSet(set))
+                if set.action_selection_mode() == ActionSelectionMode::Random =>
+            {
+                return Err(Status::unimplemented("a selector chooses by its hash"));
+            }
             Some(Action::ActionProfileActionSet(set)) => {
                 Target::Set(set.action_profile_actions.iter().map(weighted).collect::<Result<_>>()?)
             }

@@ -254,7 +254,7 @@ impl<'a> Headers<'a> {
     fn lay_packed(&mut self, json: Json<'a>, kind: Json<'a>) -> Result<Header<'a>> {
         let fields = fields_of(kind)?;
         let fixed: u32 = fields.iter().filter_map(|it| it.1).sum();
-        kind.check(fixed % 8 == 0, "a header must be a whole number of bytes")?;
+        kind.check(fixed.is_multiple_of(8), "a header must be a whole number of bytes")?;
         let varbits = fields.iter().filter(|it| it.1.is_none()).count();
         kind.check(varbits <= 1, "a header may have one varbit")?;
         let len = if varbits == 0 {

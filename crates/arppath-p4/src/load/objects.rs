@@ -63,6 +63,7 @@ impl<'a> Scope<'a> {
         json.get("rate_count")?.number(2..=2)?;
         let counts_bytes = json.get("type")?.text()? == "bytes";
         self.flags |= Traits::NEEDS_CLOCK | Traits::IS_STATEFUL;
+        self.need_wire_form("it has a meter".into());
         self.program.meters.push(Array {
             name: json.name()?.into(),
             cells,

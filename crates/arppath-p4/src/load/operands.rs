@@ -134,7 +134,7 @@ impl<'a> Scope<'a> {
     }
 
     fn are_equal(&mut self, left: Json<'a>, right: Json<'a>) -> Result<Expr> {
-        let (these, those) = self.two_alike(left, right)?;
+        let [these, those] = self.two_alike(left, right)?;
         let all = &self.headers.all;
         let equal = |a: &[usize], b: &[usize]| {
             Expr::any(a.iter().zip(b).map(|(&a, &b)| all[a].equals(&all[b])))
@@ -147,7 +147,7 @@ impl<'a> Scope<'a> {
         &mut self,
         left: Json<'a>,
         right: Json<'a>,
-    ) -> Result<(Cases<Vec<usize>>, Cases<Vec<usize>>)> {
+    ) -> Result<[Cases<Vec<usize>>; 2]> {
         let (these, those) = (self.union(left)?, self.union(right)?);
         if let Some((a, b)) = these.items.first().zip(those.items.first()) {
             let fields = |union: &[usize]| {
@@ -163,7 +163,7 @@ impl<'a> Scope<'a> {
                 fields(a).iter().sum::<usize>() * a.len() * these.items.len() * those.items.len();
             self.spend(left, weight)?;
         }
-        Ok((these, those))
+        Ok([these, those])
     }
 
     pub(super) fn stack(&self, json: Json<'a>) -> Result<&Stack> {
@@ -197,7 +197,7 @@ impl<'a> Scope<'a> {
                 self.spend(json, cases.items.iter().map(Vec::len).sum()).map(|()| cases)
             }
             Form::Operation("?", json) => {
-                let (yes, no) = self.two_alike(json.get("left")?, json.get("right")?)?;
+                let [yes, no] = self.two_alike(json.get("left")?, json.get("right")?)?;
                 Ok(yes.or_else(self.value(json.get("cond")?)?, no))
             }
             Form::Operation("access_union_header", json) => {

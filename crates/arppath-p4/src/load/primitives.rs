@@ -158,7 +158,7 @@ impl<'a> Scope<'a> {
                 headers.act(|&it| Ok(vec![change(&self.headers.all[it])]))?
             }
             ("assign_header" | "copy_header" | "assign_union", &[to, from]) => {
-                let (targets, sources) = self.two_alike(to, from)?;
+                let [targets, sources] = self.two_alike(to, from)?;
                 for (&target, &source) in
                     targets.items.iter().flatten().zip(sources.items.iter().flatten())
                 {
@@ -257,11 +257,12 @@ impl<'a> Scope<'a> {
                     &self.program.registers[*name(array)?.among(&self.registers, "register")?];
                 let (cells, mask) = (register.cells, Expr::ones(register.width));
                 self.flags |= Traits::IS_STATEFUL;
-                vec![Statement::Cell(
-                    cells,
-                    self.value(index)?,
-                    Access::Write(self.value(value)?.with(Op::And, mask)),
-                )]
+                let value = self.value(value)?.with(Op::And, mask);
+                // A constant is the same however often it is written.
+                if value.constant().is_none() {
+                    self.need_wire_form("it keeps what it works out in a register".into());
+                }
+                vec![Statement::Cell(cells, self.value(index)?, Access::Write(value))]
             }
             _ => return Ok(None),
         }))
@@ -302,7 +303,9 @@ impl<'a> Scope<'a> {
             ("truncate", &[len]) => {
                 self.need_wire_form("it truncates".into());
                 let len = self.value(len)?.with(Op::Max, 0).with(Op::Min, 1 << 30);
-                vec![Statement::set(Standard::Truncate, len.with(Op::Add, 1))]
+                let (new, old) = (len.with(Op::Add, 1), Expr::from(Standard::Truncate));
+                let least = old.clone().truth().choose(old.with(Op::Min, new.clone()), new);
+                vec![Statement::set(Standard::Truncate, least)]
             }
             _ => return Ok(None),
         }))

@@ -110,6 +110,8 @@ impl<'a> Scope<'a> {
             Standard::EgressTimestamp,
         ]) {
             self.flags |= Traits::NEEDS_CLOCK;
+        } else if is_any(&[Standard::PacketLength]) {
+            self.need_wire_form("it reads packet_length".into());
         }
     }
 

@@ -85,14 +85,19 @@ fn read_match(key: &Key, word: &str) -> Result<Match> {
         word.split_once(between)
             .ok_or_else(|| error!(Invalid, "{} is written {form}, not {word:.40}", key.part.name))
     };
+    // BMv2 takes a mask or a range's end that fills whole bytes.
+    let all = (BigUint::from(1_u8) << key.part.width) - 1_u8;
+    let is_whole = |it: &BigUint| it.bits() <= key.part.width.next_multiple_of(8).into();
+    let mask_of = |word| value(word).map(|it| if is_whole(&it) { it & &all } else { it });
+    let end_of = |word| value(word).map(|it| if is_whole(&it) { it.min(all.clone()) } else { it });
     Ok(match key.kind {
         MatchKind::Exact => Match::Exact(value(word)?),
         MatchKind::Lpm => two("/", "VALUE/LENGTH")
             .and_then(|(bits, len)| Ok(Match::Prefix(value(bits)?, number(len)?)))?,
         MatchKind::Ternary => two("&&&", "VALUE&&&MASK")
-            .and_then(|(bits, mask)| Ok(Match::Ternary(value(bits)?, value(mask)?)))?,
+            .and_then(|(bits, mask)| Ok(Match::Ternary(value(bits)?, mask_of(mask)?)))?,
         MatchKind::Range => two("->", "LOW->HIGH")
-            .and_then(|(low, high)| Ok(Match::Range(value(low)?, value(high)?)))?,
+            .and_then(|(low, high)| Ok(Match::Range(value(low)?, end_of(high)?)))?,
     })
 }
 

@@ -146,7 +146,18 @@ impl State {
                 .meter
                 .and_then(|it| self.memory.meter(program.meters[it].cells, handle))
                 .inspect(|it| it.configure(None));
-            table.hits.and_then(|it| self.memory.last_hit(it, handle)).inspect(|it| it.set(now));
+        }
+        self.enter(change, now)
+    }
+
+    /// The same, for a caller that has set a new entry's counts and meter. A new timeout starts at `now`.
+    pub fn enter(&mut self, change: Change, now: u64) -> Result<Change> {
+        if let Change::Entry { table, handle, entry: Some(new) } = &change
+            && let Some(entries) = self.tables.get(*table)
+            && entries.entries.get(handle).is_none_or(|old| old.timeout != new.timeout)
+        {
+            let hits = self.program.tables[*table].hits;
+            hits.and_then(|it| self.memory.last_hit(it, *handle)).inspect(|it| it.set(now));
         }
         self.restore(change)
     }
