@@ -83,6 +83,11 @@ fn start_bmv2(fabric: &Fabric, switch: &Path, cli: &Path) -> Vec<Background> {
     introduce(fabric);
     let start = |(id, (name, commands)): (usize, (String, String))| {
         let (netns, port) = (fabric.netns(&name), (9090 + id).to_string());
+        // A packet socket cannot send merged frames, and has no room to spare for the tunnel's header.
+        for (plug, _) in fabric.lab.plan.ports(&name) {
+            let it = &plug.interface;
+            fabric.sh(&name, &format!("ethtool -K {it} gro off; ip link set {it} mtu 1504"));
+        }
         let ports =
             fabric.lab.plan.ports(&name).flat_map(|(it, _)| {
                 ["-i".into(), format!("{}@{}", it.port.unwrap(), it.interface)]
