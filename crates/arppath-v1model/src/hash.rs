@@ -109,7 +109,8 @@ impl Crc {
     }
 
     fn entry(&self, index: u64) -> u64 {
-        self.table[usize::from(index as u8)].get()
+        // LLVM would leave out a mask that it knows is needless, and Linux 6.1 does not know.
+        self.table[opaque(index) as usize % 256].get()
     }
 
     fn finish(&self, reflected: u64) -> u64 {

@@ -160,7 +160,10 @@ fn copy<const N: usize, const M: usize>(to: &mut [u8; N], from: &[u8; M], len: u
     repeat(len.div_ceil(CHUNK) as u32, move |chunk| {
         let chunk = opaque(chunk.into()) as usize;
         if chunk < N.min(M) / CHUNK {
-            for word in chunk * CHUNK / 8..(chunk + 1) * CHUNK / 8 {
+            let (to, from) =
+                (to.wrapping_byte_add(chunk * CHUNK), from.wrapping_byte_add(chunk * CHUNK));
+            // With fixed bounds, since Linux 6.1 cannot tell where any other loop ends.
+            for word in 0..CHUNK / 8 {
                 // SAFETY: the word is within both. Volatile, or LLVM would call `memcpy`.
                 unsafe { to.add(word).write_volatile(from.add(word).read_volatile()) };
             }
