@@ -177,12 +177,16 @@ impl Switch {
 
     pub(crate) fn receive(&mut self, now: u64, port: u32, frame: &[u8]) -> Result<bool> {
         let (port, now) = (self.port(port)?, self.advance(now)?);
-        let Some(p4) = &mut self.p4 else {
-            let verdict = self.native.receive(port, frame.into(), now);
-            return Ok(matches!(verdict, Verdict::Punt(punt) if may_be_held(punt)));
+        let is_held = match self.p4.as_mut().filter(|it| it.takes(frame)) {
+            Some(p4) => p4.process(&mut self.native, Origin::Port(port), frame, now),
+            None => {
+                let verdict = self.native.receive(port, frame.into(), now);
+                matches!(verdict, Verdict::Punt(punt) if may_be_held(punt))
+            }
         };
-        let is_held = p4.process(&mut self.native, Origin::Port(port), frame, now);
-        p4.settle(&mut self.native, now);
+        if let Some(p4) = &mut self.p4 {
+            p4.settle(&mut self.native, now);
+        }
         Ok(is_held)
     }
 
