@@ -9,8 +9,9 @@ use crate::{
     Sighting, Table, Verdict,
 };
 
-/// How often learning is tried while other cores change the same entry.
-const ATTEMPTS: u32 = 4;
+/// How often learning is tried while other cores change the same entry. Two cores that run in
+/// step can give way to each other several times over.
+const ATTEMPTS: u32 = 12;
 
 /// All that ARP-Path reads of a frame, besides its addresses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
