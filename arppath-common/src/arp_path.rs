@@ -10,8 +10,8 @@ use crate::{
 };
 
 /// How often learning is tried while other cores change the same entry. Two cores that run in
-/// step can give way to each other several times over.
-const ATTEMPTS: u32 = 12;
+/// step can give way to each other several times over. Loom's time grows steeply with this.
+const ATTEMPTS: u32 = if cfg!(arppath_loom) { 4 } else { 12 };
 
 /// All that ARP-Path reads of a frame, besides its addresses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
