@@ -24,13 +24,17 @@ impl Packet {
         (self.end - self.start) as usize
     }
 
-    pub fn read<T>(&self, offset: usize) -> Option<T> {
+    /// Where a value is, if all of it is directly readable.
+    pub fn pointer<T>(&self, offset: usize) -> Option<*mut T> {
         // Hidden, or LLVM rewrites the check into a form that the verifier does not recognise.
         let at = opaque(self.start + offset as u64);
+        (opaque(at + size_of::<T>() as u64) <= self.end).then_some(at as *mut T)
+    }
+
+    pub fn read<T>(&self, offset: usize) -> Option<T> {
         // SAFETY: the bytes are inside the packet, and the verifier accepts unaligned access
         // wherever the machine does. `read_unaligned` would load them one at a time.
-        (opaque(at + size_of::<T>() as u64) <= self.end)
-            .then(|| unsafe { (at as *const T).read_volatile() })
+        self.pointer(offset).map(|at: *mut T| unsafe { at.read_volatile() })
     }
 }
 

@@ -59,8 +59,10 @@ fn make_tags_of(hook: &TcContext, len: u32, ethertype: u16) -> Option<()> {
     }
     frame.push_tag(0)?;
     let type_at = |index: u32| ETHERTYPE_AT + TAG_LEN * (1 + index as usize);
-    repeat(count, |index| _ = hook.whole().write(type_at(index), C_TAG.to_be_bytes()));
-    frame.write(type_at(count), if ethertype == IPV6 { IPV6 } else { IPV4 }.to_be_bytes())
+    // These are in the link's header, and so no part of a NIC's sum.
+    let set_type = |index, it: u16| hook.store(type_at(index), &it.to_be_bytes(), 0).ok();
+    repeat(count, |index| _ = set_type(index, C_TAG));
+    set_type(count, if ethertype == IPV6 { IPV6 } else { IPV4 })
 }
 
 pub fn set_len(hook: &TcContext, len: usize) -> Option<()> {

@@ -11,6 +11,7 @@ use super::maps::{self, Desk, Journey, PARCELS};
 use super::paths::Extern;
 use super::report::{self, Reports};
 use super::rewrite::Rewrite;
+use super::words::{self, SHORT};
 use crate::context::Context;
 use crate::courier::Courier;
 use crate::handover::{self, UNTOUCHED};
@@ -72,9 +73,13 @@ fn hold(hook: &impl Context, desk: &mut Desk, ingress: u16) -> Option<()> {
     let window =
         if hook.segment_size() == 0 { 0 } else { Traits::BATCH_WINDOW }.max(traits().window());
     let room = if tag == 0 { 0 } else { TAG_LEN };
-    let held = bounded(len.min(window).min(Job::MAX_HEAD - room), Job::MAX_HEAD)?;
-    // SAFETY: the head has room for that many.
-    unsafe { hook.copy(0, head.as_mut_ptr().add(room), held) }.then_some(())?;
+    // A short frame is held whole, which makes it cheaper to give it another length.
+    let wanted = if len <= SHORT { len } else { len.min(window) };
+    let held = bounded(wanted.min(Job::MAX_HEAD - room), Job::MAX_HEAD)?;
+    if tag != 0 || words::load(hook, head, held as usize).is_none() {
+        // SAFETY: the head has room for that many.
+        unsafe { hook.copy(0, head.as_mut_ptr().add(room), held) }.then_some(())?;
+    }
     if tag != 0 {
         let words = head.as_chunks_mut::<TAG_LEN>().0;
         (words[0], words[1], words[2]) = (words[1], words[2], words[3]);

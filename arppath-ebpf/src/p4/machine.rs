@@ -68,20 +68,22 @@ impl<H: Steps> Kernel<'_, H> {
     fn try_to_send(&mut self, port: u32, is_last: bool) -> Result<(), DropReason> {
         let ([len, kept], emitted) =
             (self.desk.work.lengths(), self.desk.work.job.get(Standard::Emitted) as usize);
-        let is_at_hand = kept <= emitted;
+        let segment_size = self.hook.segment_size();
+        // The agent splits a batch, unless it has been cut.
+        let (is_at_hand, split_at) = (kept <= emitted, if kept == len { segment_size } else { 0 });
         if port == traits().cpu_port().into() {
-            return self.packet_in(len, kept, is_at_hand);
+            return self.packet_in(len, is_at_hand.then_some((kept, split_at)));
         }
         let egress = self.books.port(self.switch, port.into()).ok_or(DropReason::NoPort)?;
         if kept < HEADER_LEN {
             return Err(DropReason::Runt);
         }
-        // Cutting it would take the rest from the copies that are to come.
-        let may_rewrite = is_last || kept == len || emitted == len;
+        // Cutting it would take the rest from the copies that are to come, or the size of a batch's segments.
+        let may_rewrite = is_last || kept == len || (emitted == len && segment_size == 0);
         if !may_rewrite || self.hook.rewrite(self.desk, len, kept).is_none() {
             let report = Report::Departure(egress.get());
             return if is_at_hand {
-                report::emitted(self.desk, kept, report)
+                report::emitted(self.desk, kept, split_at, report)
             } else {
                 Err(DropReason::EditFailed)
             };
@@ -106,11 +108,12 @@ impl<H: Steps> Kernel<'_, H> {
         Ok(())
     }
 
-    fn packet_in(&mut self, len: usize, kept: usize, is_at_hand: bool) -> Result<(), DropReason> {
+    /// `at_hand` is the length and the segment size, if all that is to go up has been emitted.
+    fn packet_in(&mut self, len: usize, at_hand: Option<(usize, u32)>) -> Result<(), DropReason> {
         let arrival = self.desk.journey.arrival(self.hook).ok_or(DropReason::NoPort)?;
         arrival.capture(Verdict::Punt(Punt::Controller));
-        if is_at_hand {
-            return report::emitted(self.desk, kept, Report::PacketIn);
+        if let Some((kept, segment_size)) = at_hand {
+            return report::emitted(self.desk, kept, segment_size, Report::PacketIn);
         }
         self.hook.rewrite(self.desk, len, len).ok_or(DropReason::EditFailed)?;
         report::frame(self.hook, arrival.ingress, Report::PacketIn)
@@ -177,7 +180,7 @@ impl<H: Steps> Machine for Kernel<'_, H> {
     fn digest(&mut self, id: u32) {
         let len = self.desk.work.job.get(Standard::Emitted) as usize;
         // A digest may be lost. The next frame like this one makes another.
-        let _ = report::emitted(self.desk, len, Report::Digest(id));
+        let _ = report::emitted(self.desk, len, 0, Report::Digest(id));
     }
 
     fn punt(&mut self, punt: Punt) {

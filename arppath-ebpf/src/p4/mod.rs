@@ -12,6 +12,7 @@ mod maps;
 mod paths;
 mod report;
 mod rewrite;
+mod words;
 
 use arppath_common::DropReason;
 use arppath_common::verifier::{opaque, repeat_while};

@@ -33,9 +33,14 @@ pub fn frame(hook: &impl Reports, ingress: PortId, report: Report) -> Result<(),
 }
 
 /// Hands up the first `len` bytes of what the program has emitted.
-pub fn emitted(desk: &mut maps::Desk, len: usize, report: Report) -> Result<(), DropReason> {
+pub fn emitted(
+    desk: &mut maps::Desk,
+    len: usize,
+    segment_size: u32,
+    report: Report,
+) -> Result<(), DropReason> {
     let (detail, port) = (report.to_bits(), desk.journey.ingress.into());
-    desk.work.record = Record { detail, len: len as u32, port, ..Record::default() };
+    desk.work.record = Record { detail, len: len as u32, segment_size, port, ..Record::default() };
     let most = size_of::<Record>() + Work::MAX_OUT;
     let len = crate::reshape::bounded(size_of::<Record>() + len, most).ok_or(DropReason::TooBig)?;
     let (ring, record) = (&raw const P4_RING, &raw mut desk.work.record);

@@ -4,10 +4,11 @@ use arppath_common::PortId;
 use arppath_common::layout::{ETHERTYPE_AT, HEADER_LEN, QUEUES_PER_PORT};
 use arppath_common::verifier::opaque;
 use arppath_v1model::{Standard, Work, find_ip};
-use aya_ebpf::helpers::{bpf_xdp_adjust_head, bpf_xdp_adjust_tail};
+use aya_ebpf::helpers::{bpf_csum_update, bpf_xdp_adjust_head, bpf_xdp_adjust_tail};
 use aya_ebpf::programs::{TcContext, XdpContext};
 
 use super::maps::{self, Desk};
+use super::words;
 use crate::context::Context;
 use crate::maps::SOCKETS;
 use crate::reshape::{self, Shape, bounded, set_len};
@@ -51,7 +52,8 @@ impl Rewrite for XdpContext {
         // SAFETY: the context is the kernel's.
         unsafe {
             (excess == 0 || bpf_xdp_adjust_head(self.ctx, excess) == 0).then_some(())?;
-            store(self, &desk.work, 0, desk.work.job.get(Standard::Emitted) as usize)?;
+            let (work, emitted) = (&desk.work, desk.work.job.get(Standard::Emitted) as usize);
+            words::store(self, &work.out, emitted).or_else(|| store(self, work, 0, emitted))?;
             (cut == 0 || bpf_xdp_adjust_tail(self.ctx, -cut) == 0).then_some(())
         }
     }
@@ -82,12 +84,16 @@ impl Rewrite for TcContext {
         if Context::len(self) != len || self.loose_tag() != 0 || reshape::hides_payload(self) {
             (arppath_reshape(self.skb.skb, len as u64) != 0).then_some(())?;
         }
-        // In two parts, since only what follows the link's header counts in the frame's sum.
         let emitted = desk.work.job.get(Standard::Emitted) as usize;
-        let link = emitted.min(HEADER_LEN + desk.journey.added as usize);
-        store(self, &desk.work, 0, link)?;
-        if emitted > link {
-            store(self, &desk.work, link, emitted)?;
+        // SAFETY: the context is the kernel's. Adding nothing fails unless a NIC has summed the frame.
+        let is_summed = unsafe { bpf_csum_update(self.skb.skb, 0) } >= 0;
+        if is_summed || words::store(self, &desk.work.out, emitted).is_none() {
+            // In two parts, since only what follows the link's header counts in that sum.
+            let link = emitted.min(HEADER_LEN + desk.journey.added as usize);
+            store(self, &desk.work, 0, link)?;
+            if emitted > link {
+                store(self, &desk.work, link, emitted)?;
+            }
         }
         if kept < len {
             set_len(self, kept)?;
@@ -97,8 +103,15 @@ impl Rewrite for TcContext {
     }
 
     fn segments(&self) -> u32 {
+        /// Ethernet, IPv6, and TCP with timestamps.
+        const HEADERS: u32 = 86;
         // SAFETY: the context is the kernel's.
-        if self.segment_size() == 0 { 1 } else { unsafe { (*self.skb.skb).gso_segs }.max(1) }
+        match (self.segment_size(), unsafe { (*self.skb.skb).gso_segs }) {
+            (0, _) => 1,
+            // The kernel does not take a virtual machine's word for it.
+            (size, 0) => (Context::len(self) as u32).saturating_sub(HEADERS + 1) / size + 1,
+            (_, count) => count,
+        }
     }
 
     fn is_in_wire_form(&self) -> bool {
@@ -112,6 +125,11 @@ impl Rewrite for TcContext {
 extern "C" fn arppath_reshape(context: *mut aya_ebpf::bindings::__sk_buff, len: u64) -> u32 {
     let (hook, len) = (&TcContext::new(context), len as usize);
     let Some(Desk { work, journey }) = maps::desk() else { return 0 };
+    // If all of it is about to be written, and nothing in it has to stay in place, its end may give.
+    let is_free = work.job.rest() == 0 && journey.added == 0 && hook.loose_tag() == 0;
+    if is_free && hook.is_in_wire_form() && set_len(hook, len).is_some() {
+        return 1;
+    }
     let head = work.out.first_chunk().filter(|_| hook.segment_size() != 0);
     let outermost = u16::from_be_bytes([work.out[ETHERTYPE_AT], work.out[ETHERTYPE_AT + 1]]);
     let (ethertype, payload) = head
