@@ -32,7 +32,9 @@ struct Parser<'s, 'a> {
     state: (usize, bool),
     /// Each way from a state that does not, as two places.
     free_edges: Vec<(usize, usize)>,
+    /// The ways back, and how many of those are free.
     loops: u32,
+    free_loops: u32,
     /// The room in each stack that it extracts to: elements, and bytes.
     stacks: Names<'a, (u32, u64)>,
     /// How many bytes all its other operations may read, each once.
@@ -65,6 +67,7 @@ pub(super) fn read<'a>(
         state: (0, false),
         free_edges,
         loops: 0,
+        free_loops: 0,
         stacks,
         reach: 0,
         shifts: false,
@@ -127,7 +130,8 @@ impl<'a> Parser<'_, 'a> {
         {
             TURNS.max(elements)
         } else {
-            (elements + 1).saturating_mul(self.loops).min(1024)
+            // Any other way back takes an element, and a free one is taken once between two elements.
+            (elements + 1).saturating_mul(self.free_loops).saturating_add(elements + 1).min(1024)
         };
         let reach =
             if self.shifts { u64::MAX } else { bytes + self.reach * (u64::from(turns) + 1) };
@@ -330,6 +334,7 @@ impl<'a> Parser<'_, 'a> {
             return Ok(vec![Statement::Goto(Some(to + 1))]);
         }
         self.loops += 1;
+        self.free_loops += u32::from(!fills_stack);
         let timeout = self.reject(self.code_of("ParserTimeout").into());
         Ok([vec![Statement::Loop(to + 1), Statement::set(Standard::HasTimedOut, 1)], timeout]
             .concat())
