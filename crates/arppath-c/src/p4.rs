@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 
-use arppath_common::{Frame, Instant, PortId, Settings, control};
+use arppath_common::{Instant, PortId, Settings};
 use arppath_control::{Memory, Native};
 use arppath_p4::{Diversion, Diverted, Effect, Origin, Program, State};
 
@@ -64,9 +64,8 @@ impl P4 {
         lock(&self.running).0.program().uses_paths()
     }
 
-    /// With the extern, control frames are for the switch's own pipeline.
     pub(crate) fn takes(&self, frame: &[u8]) -> bool {
-        !(self.uses_paths() && frame.mac_at(0).is_some_and(|dst| control::is_control(&frame, dst)))
+        lock(&self.running).0.program().takes(frame)
     }
 
     pub(crate) fn command(&self, line: &str, now: Instant) -> Result<String> {

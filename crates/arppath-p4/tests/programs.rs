@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use self::rig::{ACL, Bench, EVERYTHING, probe};
 
+const ROUTER: &str = include_str!("../../../integrations/p4/router.json");
 const SESSION: &str = include_str!("../../../tests/fuzz/seeds/p4_commands/session");
 
 #[track_caller]
@@ -99,6 +100,17 @@ fn a_program_that_would_misjudge_a_batch_says_so() {
     let reads_length =
         ACL.replace(r#"["arp","operation"]"#, r#"["standard_metadata","packet_length"]"#);
     assert_eq!(why(&reads_length).unwrap(), "it reads packet_length");
+
+    let nat = |bits_before: u32| {
+        let mut root: Value = serde_json::from_str(ROUTER).unwrap();
+        let kinds = root["header_types"].as_array_mut().unwrap();
+        let tunnel = kinds.iter_mut().find(|it| it["name"] == "tunnel_t").unwrap();
+        tunnel["fields"] = json!([["type", bits_before, false], ["id", 16, false]]);
+        let text = root.to_string().replace(r#"["id",16,false]]"#, r#"["sum",16,false]]"#);
+        why(&text.replace(r#"["tunnel","id"]"#, r#"["tunnel","sum"]"#))
+    };
+    assert_eq!([nat(48), nat(128)].map(Option::unwrap), ["it writes the checksum sum"; 2]);
+    assert_eq!(nat(80), None);
 }
 
 #[test]

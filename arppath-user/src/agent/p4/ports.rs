@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arppath_common::{Cast, Frame, control};
+use arppath_common::Cast;
 use arppath_p4::{Diversion, Diverted, Effect, Origin};
 
 use super::worker::{Deed, Worker};
@@ -24,9 +24,8 @@ impl Engine {
         }
         self.program = worker.map(|worker| {
             let takes = move |port, frame: &[u8]| {
-                let is_control = sends_hellos
-                    && frame.mac_at(0).is_some_and(|dst| control::is_control(&frame, dst));
-                (!is_control).then(|| worker.divert(Diverted::From(Origin::Port(port)), frame))
+                let is_taken = worker.installation.program().takes(frame);
+                is_taken.then(|| worker.divert(Diverted::From(Origin::Port(port)), frame))
             };
             Box::new(takes) as _
         });

@@ -119,13 +119,24 @@ impl<'a> Scope<'a> {
         if member.field.end() == Field::from(Standard::McastGrp).end() {
             self.flags |= Traits::COPIES;
         }
-        // A length that is right for a batch is wrong for each of its segments.
-        if member.valid.is_some()
-            && member.field.width == 16
-            && member.name.to_lowercase().contains("len")
-        {
-            self.need_wire_form(format!("it writes the length field {}", member.name));
+        if member.valid.is_none() || member.field.width != 16 {
+            return;
         }
+        let name = member.name.to_lowercase();
+        if name.contains("len") {
+            // A length that is right for a batch is wrong for each of its segments.
+            self.need_wire_form(format!("it writes the length field {}", member.name));
+        } else if name.contains("sum") && self.may_be_unfinished(member) {
+            self.need_wire_form(format!("it writes the checksum {}", member.name));
+        }
+    }
+
+    /// Whether a field is where UDP or TCP has its checksum, which a host may leave to its NIC.
+    fn may_be_unfinished(&self, member: Member) -> bool {
+        const OFFSETS: [u32; 2] = [6, 16];
+        let header = self.headers.all.iter().find(|it| it.valid == member.valid);
+        header
+            .is_some_and(|it| OFFSETS.iter().any(|at| member.field.bit == 8 * (it.wire.start + at)))
     }
 
     pub(super) fn need_wire_form(&mut self, why: String) {

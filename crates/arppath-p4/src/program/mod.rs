@@ -5,6 +5,8 @@ pub(crate) mod expression;
 pub(crate) mod index;
 pub(crate) mod statement;
 
+use arppath_common::Frame;
+use arppath_common::control::is_control;
 use arppath_v1model::{CrcParameters, Traits};
 use num_bigint::BigUint;
 
@@ -48,6 +50,11 @@ impl Program {
     /// Whether it uses the `ArpPath` extern.
     pub fn uses_paths(&self) -> bool {
         self.traits.has(Traits::USES_PATHS)
+    }
+
+    /// Whether it meets this frame. With the extern, control frames are ARP-Path's.
+    pub fn takes(&self, frame: &[u8]) -> bool {
+        !(self.uses_paths() && frame.mac_at(0).is_some_and(|dst| is_control(&frame, dst)))
     }
 
     /// Why a batch or a frame with an unfinished checksum must go through the agent, if it must.
