@@ -3,6 +3,7 @@
 //! A pipeline may use all of it, through [`ArpPath::switch`], or each step by itself. The exact
 //! conditions on which a route changes are in `learn.rs`.
 
+use crate::lanes;
 use crate::verifier::forget;
 use crate::{
     Datapath, DropReason, Frame, Headers, Instant, Key, PortId, PortState, Punt, Refusal, Route,
@@ -63,7 +64,7 @@ impl<'a, D: Datapath> ArpPath<'a, D> {
         if self.is_from_host() {
             self.confirm(source, None)?;
         }
-        let verdict = self.forward(destination);
+        let verdict = self.pass(kind, destination);
         if self.is_returning(source, verdict) {
             return Ok(DropReason::SamePort.into());
         }
@@ -87,23 +88,44 @@ impl<'a, D: Datapath> ArpPath<'a, D> {
         self.learn(source, 0, egress.is_some_and(|port| self.state_of(port) == PortState::Edge))
     }
 
+    /// Takes one of multipath's next hops if there are any, and otherwise the route. A reply teaches
+    /// its way, and so always takes the route.
+    pub(crate) fn pass(&self, kind: Kind, destination: Key) -> Verdict {
+        let hops = lanes::next_hops(self.datapath, destination, self.now);
+        let hops = hops.filter(|_| kind == Kind::Unicast);
+        if let Some(hops) = hops.filter(|it| it.distance != 0) {
+            let first = hops.ways.first().filter(|&it| self.state_of(it) == PortState::Fabric);
+            return first.map_or(Verdict::Punt(Punt::Broken), Verdict::Forward);
+        }
+        match self.forward(destination) {
+            // The host has left, and its route may lead to a switch that still sends its frames here.
+            Verdict::Forward(egress)
+                if hops.is_some() && self.state_of(egress) != PortState::Edge =>
+            {
+                Verdict::Punt(Punt::Broken)
+            }
+            verdict => verdict,
+        }
+    }
+
     /// Follows the destination's route, and renews it. With none, the control logic repairs.
     pub fn forward(&self, destination: Key) -> Verdict {
         if !destination.mac().is_host() {
             return DropReason::BadAddress.into();
         }
-        let onward = |port: PortId| port != self.ingress && self.state_of(port).forwards();
+        let leads_back = |port| self.datapath.switch().are_bundled(port, self.ingress);
+        let onward = |port| !leads_back(port) && self.state_of(port).forwards();
         let shortcut =
             |route: Route| route.port().filter(|&port| onward(port)).map(Verdict::Forward);
         Table::new(self.datapath, self.now).follow(destination, shortcut, |entry| {
             match entry.port() {
                 Some(egress) if onward(egress) => Verdict::Forward(egress),
-                Some(egress) if egress != self.ingress || !self.state.forwards() => {
-                    Verdict::Punt(Punt::Broken)
-                }
+                Some(egress) if !leads_back(egress) => lanes::heir(self.datapath, egress)
+                    .map_or(Verdict::Punt(Punt::Broken), Verdict::Forward),
+                Some(_) if !self.state.forwards() => Verdict::Punt(Punt::Broken),
                 Some(_) if self.is_from_host() => DropReason::SamePort.into(),
                 // The frame was under way when the route turned round, and the neighbour turned first.
-                Some(egress) if entry.is_locked() => Verdict::Forward(egress),
+                Some(_) if entry.is_locked() => Verdict::Forward(self.ingress),
                 None if !entry.is_broken() => Verdict::Punt(Punt::Unknown),
                 _ => Verdict::Punt(Punt::Broken),
             }
@@ -115,7 +137,8 @@ impl<'a, D: Datapath> ArpPath<'a, D> {
     pub(crate) fn is_returning(&self, source: Key, verdict: Verdict) -> bool {
         let came_from = |port| {
             let entry = Table::new(self.datapath, self.now).get(source);
-            entry.port() == Some(port) && entry.ticks < entry.timers.lately()
+            entry.port().is_some_and(|it| self.datapath.switch().are_bundled(it, port))
+                && entry.ticks < entry.timers.lately()
         };
         verdict.egress().is_some_and(|egress| {
             self.datapath.switch().port(egress).has_company() && came_from(egress)

@@ -32,8 +32,11 @@ impl Bucket {
 
     /// How many slots hold `key`.
     pub(crate) fn count(&self, key: u64) -> u32 {
-        // Arithmetic, since the verifier would follow every combination of eight branches.
-        let is_zero = |bits: u64| (!bits & opaque(bits).wrapping_sub(1)) >> 63;
         self.0.iter().map(|slot| is_zero(slot.key.get() ^ key) as u32).sum()
     }
+}
+
+/// 1 or 0. Arithmetic, since the verifier would follow every combination of eight branches.
+pub(crate) fn is_zero(bits: u64) -> u64 {
+    (!bits & opaque(bits).wrapping_sub(1)) >> 63
 }

@@ -16,6 +16,9 @@ pub const ALL_SWITCHES: MacAddr = MacAddr::new([0x03, 0x41, 0x52, 0x50, 0x2d, 0x
 /// and a switch that learns does not.
 pub const FIRST_SELF: MacAddr = MacAddr::new([0x02, 0x41, 0x52, 0x50, 0x2d, 0x00]);
 
+/// Where LACP sends its frames.
+pub const SLOW_PROTOCOLS: MacAddr = MacAddr::new([0x01, 0x80, 0xc2, 0x00, 0x00, 0x02]);
+
 /// The version of the wire format.
 pub const VERSION: u8 = 1;
 
@@ -46,6 +49,10 @@ pub mod kind {
     pub const ALIAS: u8 = 16;
     pub const NUMBER: u8 = 17;
     pub const VETO: u8 = 18;
+    pub const DISTANCE: u8 = 19;
+    pub const RENEW: u8 = 20;
+    pub const MULTIPATH: u8 = 21;
+    pub const QUERIER: u8 = 22;
 
     /// The name in captures.
     pub fn name(kind: u8) -> Option<&'static str> {
@@ -68,6 +75,10 @@ pub mod kind {
             "alias",
             "number",
             "veto",
+            "distance",
+            "renew",
+            "multipath",
+            "querier",
         ];
         names.get(usize::from(kind.checked_sub(HELLO)?)).copied()
     }

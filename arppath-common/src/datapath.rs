@@ -1,7 +1,9 @@
 //! What the pipeline needs from whatever runs it.
 
+use crate::lanes::{self, Lanes, Spread};
 use crate::networks::Alias;
 use crate::rules::{RuleMemory, Scratch};
+use crate::snooping::{self, Groups};
 use crate::telemetry::Sample;
 use crate::{
     BindingBucket, Bucket, Frame, FrameMut, Hop, Instant, Key, MacAddr, Outcome, PortId, Refusal,
@@ -33,6 +35,16 @@ pub trait Datapath: Sized {
 
     /// Hands the control logic the first [`SAMPLE_LEN`](crate::telemetry::SAMPLE_LEN) bytes of a frame.
     fn notify_sample(&self, frame: &impl Frame, ingress: PortId, sample: Sample);
+
+    /// The memory for bundles and multipath. With none, each port stands alone.
+    fn lanes(&self) -> Option<&Lanes> {
+        None
+    }
+
+    /// The memory for snooping. With none, all multicast floods.
+    fn groups(&self) -> Option<&Groups> {
+        None
+    }
 
     /// Whether it can have rules, the proxy, and ports in networks. A lean one has no code for them.
     fn is_full(&self) -> bool {
@@ -67,5 +79,15 @@ pub trait Datapath: Sized {
     /// Calls [`Sighting::learn`], likewise.
     fn learn(&self, sighting: Sighting) -> Result<(), Refusal> {
         sighting.learn(self)
+    }
+
+    /// Calls [`lanes::spread`], likewise.
+    fn spread(&self, frame: &impl Frame, egress: PortId, now: Instant) -> Spread {
+        lanes::spread(self, frame, egress, now)
+    }
+
+    /// Calls [`snooping::is_snooped`], likewise.
+    fn is_snooped(&self, frame: &impl Frame, now: Instant) -> bool {
+        snooping::is_snooped(self, frame, now)
     }
 }

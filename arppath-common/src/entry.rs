@@ -4,7 +4,7 @@ use core::time::Duration;
 
 use crate::time::{self, Stamp, Ticks};
 use crate::verifier::{below, excess};
-use crate::{Cause, Instant, PortId, Route, Timers};
+use crate::{Cause, Frame, Headers, Instant, PortId, Route, Timers};
 
 /// When frames last went toward an address. Zero means never.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -102,6 +102,12 @@ impl Entry {
         }
     }
 
+    /// The same entry, with another port that leads to the same place.
+    pub(crate) fn on(self, port: PortId) -> Self {
+        let live_port = port.get() & below(0, self.live_port.into()) as u8;
+        Self { route: self.route.on(port), live_port, ..self }
+    }
+
     /// The mark that this entry leaves when its path fails. It is as old as the last flood, since
     /// what may still be in flight dates from then.
     pub fn broken(&self) -> Route {
@@ -160,6 +166,11 @@ impl Entry {
         self.route.cause() == Cause::Flood
             && self.route.seen() != 0
             && self.ticks < Timers::CONTEST_TICKS
+    }
+
+    /// Whether a flood may have passed already, under the present lock.
+    pub fn may_have_seen(&self, frame: &impl Frame) -> bool {
+        Headers::parse(frame).is_ok_and(|it| self.seen & it.fingerprint(frame) != 0)
     }
 
     /// Whether frames have gone toward the address lately, and none has come from it.

@@ -16,7 +16,7 @@ impl Default for FloodOrder {
 }
 
 impl FloodOrder {
-    /// Calls `send` once for each forwarding port of `audience` but `ingress`. Every order is equally likely.
+    /// Calls `send` once for each link of `audience` that forwards, but that of `ingress`. Every order is equally likely.
     pub fn flood(
         &mut self,
         switch: &Switch,
@@ -34,8 +34,9 @@ impl FloodOrder {
             let number = self.0[drawn];
             self.0[drawn] = self.0[usize::from(left - 1)];
             if let Some(port) = PortId::new(number)
-                && port != ingress
                 && switch.port(port).state().forwards()
+                && !switch.are_bundled(port, ingress)
+                && !switch.port(port).skips_floods()
                 && !switch.port(port).is_muted()
                 && audience.includes(switch, port)
             {

@@ -10,12 +10,15 @@ use crate::frame::{
     is_tag, may_be_dhcp, outer_tag,
 };
 use crate::hash::GOLDEN_RATIO;
+use crate::lanes::Spread;
 use crate::telemetry::APT;
 use crate::{DropReason, Frame, FrameMut, Headers, Instant, PortId, Switch, rules};
 
 const POP_TAG: u8 = 1;
 const NEW_ADDRESSES: u8 = 2;
 const PUSH_TAG: u8 = 4;
+/// The bits above those have the [`Spread::ways`].
+const WAYS_AT: u32 = 3;
 
 /// One CPU's cache. All zeros is an empty one.
 #[derive(Debug)]
@@ -116,9 +119,14 @@ impl CachedFlow {
         (self.edits & NEW_ADDRESSES == 0 || !has_more_to_edit()).then_some(ports)
     }
 
-    /// Whether the frame needs [`edit`](Self::edit).
+    /// Whether the frame needs [`edit`](Self::edit) and [`is_spread`](Self::is_spread).
     pub fn has_edits(&self) -> bool {
         self.edits != 0
+    }
+
+    /// Whether the frame's port is to go through [`Datapath::spread`](crate::Datapath::spread).
+    pub fn is_spread(&self, frame: &impl Frame) -> bool {
+        Spread::tracks(self.edits >> WAYS_AT, frame)
     }
 
     /// Changes the frame as the pipeline changed the first.
@@ -168,6 +176,11 @@ impl CachedFlow {
         self.addresses[..8].copy_from_slice(&front.to_be_bytes());
         self.addresses[8..].copy_from_slice(&back.to_be_bytes());
         (self.tag, self.ingress, self.egress) = (tag, ingress.get(), egress.get());
+    }
+
+    /// Notes how such a frame is spread, after [`keep`](Self::keep).
+    pub fn keep_spread(&mut self, spread: Spread) {
+        self.edits |= spread.ways << WAYS_AT;
     }
 
     /// The type of the frames' payload, and where it starts.

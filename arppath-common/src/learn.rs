@@ -5,21 +5,20 @@
 //! along its whole length. `docs/protocol.md` gives the argument.
 
 use crate::{
-    Cause, Datapath, Entry, Instant, Port, PortId, Rate, Refusal, Route, Sighting, Table, Timers,
+    Cause, Datapath, Entry, Instant, Port, PortId, Rate, Refusal, Route, Sighting, Switch, Table,
+    Timers,
 };
 
 impl Sighting {
     /// Records the sighting.
     pub fn learn(self, datapath: &impl Datapath) -> Result<(), Refusal> {
         let Self { source, port, now, flood, .. } = self;
-        let limits = datapath.switch().port(port);
-        let stands = |route| {
-            self.from_host
-                && flood == 0
-                && has_just_spoken(route, port, now, datapath.switch().timers())
-        };
+        let (switch, limits) = (datapath.switch(), datapath.switch().port(port));
+        let stands =
+            |route| self.from_host && flood == 0 && has_just_spoken(switch, route, port, now);
         let mut outcome = Ok(());
         let learned = Table::new(datapath, now).update_unless(source, stands, |entry| {
+            let entry = if is_as_good(switch, entry, port, flood) { entry.on(port) } else { entry };
             if self.from_host {
                 host(entry, port, flood, limits)
             } else if flood != 0 {
@@ -108,11 +107,18 @@ fn confirm(entry: Entry, port: PortId, last_hop: bool, configured: Timers) -> Ro
     }
 }
 
+/// Whether `port` leads where the entry's own does. Between two cables that merely seem to, a flood
+/// may be coming back.
+fn is_as_good(switch: &Switch, entry: Entry, port: PortId, flood: u16) -> bool {
+    entry.route.port().is_some_and(|it| switch.are_akin(it, port))
+        && (switch.port(port).is_bundled() || entry.seen & flood == 0 || !entry.is_contested())
+}
+
 /// Whether a route is that of a host on `port`, and so recent that the host's unicast leaves it as it is.
-fn has_just_spoken(route: Route, port: PortId, now: Instant, timers: Timers) -> bool {
-    route.is_local()
-        && route.port() == Some(port)
-        && route.since().age(now) < timers.lock.min(timers.learn)
+fn has_just_spoken(switch: &Switch, route: Route, port: PortId, now: Instant) -> bool {
+    let (timers, age) = (switch.timers(), route.since().age(now));
+    let is_here = |it| switch.are_bundled(it, port) || (age == 0 && switch.are_akin(it, port));
+    route.is_local() && age < timers.lock.min(timers.learn) && route.port().is_some_and(is_here)
 }
 
 /// A frame arrived on an edge port.

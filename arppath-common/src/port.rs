@@ -36,6 +36,14 @@ pub enum Reach {
     Refused = 2,
 }
 
+// The parts of `Port::state`.
+const STATE: Bits = Bits::new(0, 2);
+const IS_BUNDLED: Bits = Bits::new(8, 1);
+const IS_READY: Bits = Bits::new(9, 1);
+const SKIPS_FLOODS: Bits = Bits::new(10, 1);
+const SPEAKS_LACP: Bits = Bits::new(11, 1);
+const LABEL: Bits = Bits::new(16, 8);
+
 // The parts of `Port::device`.
 const IFINDEX: Bits = Bits::new(0, 32);
 /// One more than the port's number, or 0 if that is its id.
@@ -90,7 +98,52 @@ impl Port {
 
     /// Changes what the port does with data frames.
     pub fn set_state(&self, state: PortState) {
-        self.state.set(state as u64);
+        STATE.set(&self.state, state as u64);
+    }
+
+    /// Ports with the same label, if that is not 0, lead to the same place. A route through one holds for the others.
+    pub fn label(&self) -> u8 {
+        LABEL.of(&self.state) as u8
+    }
+
+    /// Whether they are a bundle too, and so one link in every way.
+    pub fn is_bundled(&self) -> bool {
+        IS_BUNDLED.of(&self.state) != 0
+    }
+
+    /// Changes both. The port must not be forwarding, unless it is no bundle before or after.
+    pub fn set_label(&self, label: u8, is_bundled: bool) {
+        LABEL.set(&self.state, label.into());
+        IS_BUNDLED.set(&self.state, is_bundled.into());
+    }
+
+    /// Whether the other end of this member forwards too.
+    pub fn is_ready(&self) -> bool {
+        IS_READY.of(&self.state) != 0
+    }
+
+    /// Changes that.
+    pub fn set_ready(&self, is_ready: bool) {
+        IS_READY.set(&self.state, is_ready.into());
+    }
+
+    /// Whether floods take another member of its bundle.
+    pub fn skips_floods(&self) -> bool {
+        SKIPS_FLOODS.of(&self.state) != 0
+    }
+
+    /// Changes that.
+    pub fn set_skips_floods(&self, skips: bool) {
+        SKIPS_FLOODS.set(&self.state, skips.into());
+    }
+
+    pub(crate) fn speaks_lacp(&self) -> bool {
+        SPEAKS_LACP.of(&self.state) != 0
+    }
+
+    /// Sets whether the control logic gets the LACP frames that arrive here.
+    pub fn set_speaks_lacp(&self, speaks: bool) {
+        SPEAKS_LACP.set(&self.state, speaks.into());
     }
 
     /// Its VLANs or its tenant.

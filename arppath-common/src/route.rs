@@ -68,6 +68,12 @@ impl Route {
         Self(self.0.wrapping_sub((ticks as u64) << Self::SINCE_SHIFT))
     }
 
+    /// This route, through another port that leads to the same place.
+    #[must_use]
+    pub const fn on(self, port: PortId) -> Self {
+        Self((self.0 & !Self::PORT) | port.get() as u64)
+    }
+
     /// The port, unless the route is broken.
     pub const fn port(self) -> Option<PortId> {
         PortId::new((self.0 & Self::PORT) as u8)

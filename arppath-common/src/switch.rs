@@ -3,8 +3,8 @@
 use core::time::Duration;
 
 use crate::networks::{Reservation, Reservations, VirtualMac};
-use crate::verifier::repeat;
-use crate::{Instant, MacAddr, Mark, Port, PortId, Timers, Word};
+use crate::verifier::{below, repeat};
+use crate::{Instant, MacAddr, Mark, Port, PortId, PortState, Timers, Word};
 
 /// The settings that the data plane needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,7 +67,7 @@ pub struct Switch {
     unicast_floods: Word,
     /// When the first agent took these tables, or 0 if that is unknown.
     pub born: Word,
-    _spare: Word,
+    has_lanes: Word,
     /// The likely port for each `ifindex % PORT_HINTS`, a byte each. So small, they share a page
     /// with the fields above and the first ports.
     port_hints: [Word; PORT_HINTS / 8],
@@ -216,6 +216,38 @@ impl Switch {
     /// The port's shared state.
     pub fn port(&self, port: PortId) -> &Port {
         &self.ports[port.index()]
+    }
+
+    /// All ones if the port with this id forwards, and otherwise zero.
+    pub(crate) fn forwarding_mask(&self, id: u8) -> u32 {
+        below(PortState::Closed as u32, self.ports[usize::from(id)].state() as u32)
+    }
+
+    /// Whether two ports have one [`label`](Port::label).
+    pub fn are_akin(&self, one: PortId, other: PortId) -> bool {
+        let label = self.port(one).label();
+        // One comparison, and so one branch for the verifier.
+        below((label ^ self.port(other).label()).into(), 1) & u32::from(label) != 0
+    }
+
+    /// Whether two ports are the same, or members of one bundle.
+    pub fn are_bundled(&self, one: PortId, other: PortId) -> bool {
+        let link = |id: PortId| {
+            let port = self.port(id);
+            let is_bundled = below(0, port.is_bundled().into());
+            ((u32::from(port.label()) << 8) & is_bundled) | (u32::from(id.get()) & !is_bundled)
+        };
+        link(one) == link(other)
+    }
+
+    /// Whether any frame may have several ways.
+    pub fn has_lanes(&self) -> bool {
+        self.has_lanes.get() != 0
+    }
+
+    /// Changes that.
+    pub fn set_has_lanes(&self, has_lanes: bool) {
+        self.has_lanes.set(has_lanes.into());
     }
 
     /// Ties `port` to an interface, or to none if `ifindex` is 0.

@@ -20,6 +20,13 @@ impl Instant {
         self.0
     }
 
+    /// The next instant after this one that is a multiple of `period`. Timers that use it share their wake-ups.
+    #[must_use]
+    pub const fn next_multiple_of(self, period: Duration) -> Self {
+        let period = period.as_nanos() as u64;
+        Self((self.0 / period + 1) * period)
+    }
+
     pub(crate) const fn stamp(self) -> Stamp {
         Stamp((self.0 >> TICK_SHIFT) as u32)
     }

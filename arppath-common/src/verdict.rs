@@ -90,7 +90,7 @@ impl From<DropReason> for Ruling {
 pub enum Punt {
     /// A control frame that keeps a link alive.
     Hello,
-    /// A control frame about paths or loops.
+    /// A control frame about paths or loops. Or LACP, IGMP or MLD.
     Control,
     /// A control frame with a host's frame inside.
     Carry,
@@ -250,6 +250,10 @@ drop_reasons! {
     Program = "program",
     /// An `assert` or an `assume` of the P4 program fails.
     Assertion = "assertion",
+    /// An LACP frame that does not parse.
+    LacpMalformed = "lacp_malformed",
+    /// An IGMP or MLD frame that does not parse, or has a wrong checksum.
+    SnoopMalformed = "snoop_malformed",
 }
 
 #[cfg(test)]

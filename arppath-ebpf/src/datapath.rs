@@ -1,7 +1,9 @@
 //! The maps, as the pipeline sees them.
 
+use arppath_common::lanes::{Lanes, Spread};
 use arppath_common::networks::Alias;
 use arppath_common::rules::{RuleMemory, Scratch};
+use arppath_common::snooping::Groups;
 use arppath_common::telemetry::Sample;
 use arppath_common::{
     BindingBucket, Bucket, Datapath, Frame, FrameMut, Hop, Instant, Key, MacAddr, Outcome, PortId,
@@ -11,7 +13,7 @@ use aya_ebpf::helpers::bpf_ktime_get_ns;
 
 use crate::calls::{LEARNED, pack};
 use crate::context::Context;
-use crate::maps::{ALIASES, BINDINGS, RULES, SCRATCH, TABLE, switch};
+use crate::maps::{ALIASES, BINDINGS, LANES, LISTENERS, RULES, SCRATCH, TABLE, switch};
 use crate::ring;
 
 /// The program that has everything.
@@ -19,6 +21,9 @@ pub const FULL: bool = true;
 /// The one that is verified sooner. It has no rules, proxy, capture or log, and no ports in networks.
 /// It does pass on other switches' networks and telemetry, which may come at any moment.
 pub const LEAN: bool = false;
+
+/// OpenFlow and P4 name each port by itself, and have no bundles, multipath or snooping.
+const IS_BUILT_IN: bool = !cfg!(any(feature = "openflow", feature = "p4"));
 
 /// The maps, and the hook whose frame it works on.
 pub struct Maps<'a, H, const IS_FULL: bool> {
@@ -45,6 +50,23 @@ impl<H: Context, const IS_FULL: bool> Datapath for Maps<'_, H, IS_FULL> {
         let words = IS_FULL.then(|| RULES.get_value_ptr_mut(0, &0))?;
         // SAFETY: the words are a `RuleMemory`, which is all atomics and so valid with any bits.
         words.map(|words| unsafe { &*words.cast() })
+    }
+
+    fn lanes(&self) -> Option<&Lanes> {
+        IS_BUILT_IN.then(|| LANES.get(0))?
+    }
+
+    fn groups(&self) -> Option<&Groups> {
+        IS_BUILT_IN.then(|| LISTENERS.get(0))?
+    }
+
+    fn spread(&self, _: &impl Frame, egress: PortId, now: Instant) -> Spread {
+        let bits = if IS_BUILT_IN { self.hook.spread(now.nanos(), egress.get().into()) } else { 0 };
+        Spread { port: PortId::new(bits as u8).unwrap_or(egress), ways: (bits >> 8) as u8 & 3 }
+    }
+
+    fn is_snooped(&self, _: &impl Frame, now: Instant) -> bool {
+        IS_BUILT_IN && self.hook.is_snooped(now.nanos()) != 0
     }
 
     fn bindings(&self, index: u32) -> Option<&BindingBucket> {

@@ -37,10 +37,7 @@ impl<'a, H: Hook, const IS_FULL: bool> Arrival<'a, H, IS_FULL> {
     pub fn new(hook: &'a H) -> Option<Self> {
         let maps = Maps::get(hook)?;
         let ingress = maps.switch().port_of(hook.ifindex())?;
-        // The coarse clock is a few milliseconds behind, and much cheaper to read than the fine one.
-        // SAFETY: the helper has no preconditions.
-        let now = Instant::from_nanos(unsafe { bpf_ktime_get_coarse_ns() });
-        Some(Self { hook, maps, ingress, now, len: hook.len() })
+        Some(Self { hook, maps, ingress, now: coarse_time(), len: hook.len() })
     }
 
     /// Whether the XDP program has seen the frame, and has passed it up.
@@ -134,4 +131,10 @@ pub fn send<H: Hook>(
         return Err(DropReason::TooBig);
     }
     hook.redirect(switch, egress).inspect(|_| counters.sent(egress, len))
+}
+
+/// The coarse clock is a few milliseconds behind, and much cheaper to read than the fine one.
+pub fn coarse_time() -> Instant {
+    // SAFETY: the helper has no preconditions.
+    Instant::from_nanos(unsafe { bpf_ktime_get_coarse_ns() })
 }

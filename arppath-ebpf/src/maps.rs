@@ -1,8 +1,10 @@
-//! The BPF maps. The agent sizes `TABLE` and `BINDINGS`, and maps them and `SWITCH` into its own memory.
+//! The BPF maps. The agent sizes `TABLE` and `BINDINGS`, and maps them and the other arrays into its own memory.
 
+use arppath_common::lanes::Lanes;
 use arppath_common::layout::{QUEUES_PER_PORT, RuleWords};
 use arppath_common::networks::Alias;
 use arppath_common::rules::Scratch;
+use arppath_common::snooping::Groups;
 use arppath_common::{BindingBucket, Bucket, Cast, Counters, FloodOrder, FlowCache, Switch};
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, bpf_timer};
 use aya_ebpf::btf_maps::{self, ArrayOfMaps};
@@ -19,6 +21,12 @@ pub static TABLE: Array<Bucket> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 #[map]
 pub static BINDINGS: Array<BindingBucket> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+pub static LANES: Array<Lanes> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+pub static LISTENERS: Array<Groups> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 #[map]
 pub static ALIASES: HashMap<u64, u64> =

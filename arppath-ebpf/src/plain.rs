@@ -1,6 +1,8 @@
 //! The programs of a switch with the built-in pipeline: a frame meets the flow cache, or else that.
 
-use arppath_common::{CachedFlow, Cast, Datapath, Pipeline, Verdict, is_for_group};
+use arppath_common::{
+    CachedFlow, Cast, Datapath, DropReason, Pipeline, PortId, Verdict, is_for_group,
+};
 use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::helpers::bpf_jiffies64;
@@ -9,8 +11,8 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 use aya_log_ebpf::macro_support::{Level, level_enabled};
 
 use crate::context::Context;
-use crate::datapath::{FULL, LEAN};
-use crate::hook::{Arrival, Hook, send};
+use crate::datapath::{FULL, LEAN, Maps};
+use crate::hook::{Arrival, Hook, coarse_time, send};
 use crate::tc::DONE;
 use crate::{handover, maps};
 
@@ -98,12 +100,24 @@ fn handle<H: Hook, const IS_FULL: bool>(
         return take_over(&arrival).unwrap_or_else(|| run(&arrival, flow));
     };
     counters.received(ingress, len);
-    let edited =
-        if flow.has_edits() { flow.edit(&mut hook.whole()).map(|()| hook.len()) } else { Ok(len) };
-    edited.and_then(|len| send(hook, switch, counters, egress, len)).unwrap_or_else(|reason| {
+    let readied = if flow.has_edits() { ready(hook, flow, egress) } else { Ok((egress, len)) };
+    let sent = readied.and_then(|(egress, len)| send(hook, switch, counters, egress, len));
+    sent.unwrap_or_else(|reason| {
         counters.dropped(ingress, len, reason);
         H::DROP
     })
+}
+
+/// Does to a frame what the pipeline did to the first of its kind. Gives its port and its length.
+fn ready(
+    hook: &impl Hook,
+    flow: &CachedFlow,
+    egress: PortId,
+) -> Result<(PortId, usize), DropReason> {
+    let mut frame = hook.whole();
+    flow.edit(&mut frame)?;
+    let maps = flow.is_spread(&frame).then(|| Maps::<_, LEAN>::get(hook)).flatten();
+    Ok((maps.map_or(egress, |it| it.spread(&frame, egress, coarse_time()).port), hook.len()))
 }
 
 /// Runs the pipeline, and has the hook carry out the verdict.
@@ -127,6 +141,9 @@ fn run<H: Hook, const IS_FULL: bool>(
         verdict = pipeline.depart(&mut frame, egress, arrived);
         if let (Some(flow), Verdict::Forward(egress)) = (flow, verdict) {
             flow.keep(&frame, ingress, egress);
+            if maps.switch().has_lanes() {
+                flow.keep_spread(maps.spread(&frame, egress, now));
+            }
         }
     }
     arrival.conclude(decided, |counters| arrival.execute(verdict, counters))

@@ -1,6 +1,7 @@
 //! The bodies of the global functions.
 
-use arppath_common::{Outcome, Sighting, Stage, Step};
+use arppath_common::lanes::{self, Spread};
+use arppath_common::{Instant, Outcome, PortId, Sighting, Stage, Step, snooping};
 
 use crate::calls::{Calls, LEARNED, unpack};
 use crate::context::Context;
@@ -30,6 +31,17 @@ global_functions! {
     fn learn(hook, first, second, third) {
         let learned = Sighting::from_words([first, second, third])?.learn(&Maps::<_, FULL>::get(hook)?);
         Some(learned.err().map_or(LEARNED, |refusal| refusal as u32))
+    }
+
+    fn spread(hook, now, egress) {
+        let (maps, frame) = (Maps::<_, LEAN>::get(hook)?, hook.frame(hook.len()));
+        let Spread { port, ways } = lanes::spread(&maps, &frame, PortId::new(egress as u8)?, Instant::from_nanos(now));
+        Some(u32::from(u16::from_be_bytes([ways, port.get()])))
+    }
+
+    fn is_snooped(hook, now) {
+        let maps = Maps::<_, LEAN>::get(hook)?;
+        Some(snooping::is_snooped(&maps, &hook.whole(), Instant::from_nanos(now)).into())
     }
 
     fn capture_verdict(_hook, verdict) {

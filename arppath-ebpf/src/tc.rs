@@ -2,10 +2,11 @@
 
 use arppath_common::layout::{C_TAG, HEADER_LEN, IPV4, IPV6};
 use arppath_common::networks::Audience;
+use arppath_common::snooping::Listeners;
 use arppath_common::verifier::opaque;
 use arppath_common::{
-    Cast, Counters, DropReason, FrameMut, Headers, Instant, MacAddr, Pipeline, PortId, Punt,
-    Switch, fold,
+    Cast, Counters, Datapath, DropReason, FrameMut, Headers, Instant, MacAddr, Pipeline, PortId,
+    Punt, Switch, fold,
 };
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
 use aya_ebpf::bindings::{
@@ -20,7 +21,7 @@ use aya_ebpf::programs::TcContext;
 
 use crate::context::{Context, Whole, whole_frame};
 use crate::datapath::{FULL, LEAN, Maps};
-use crate::hook::{Arrival, Hook};
+use crate::hook::{Arrival, Hook, coarse_time};
 use crate::maps::{self, GATE};
 use crate::packet::Packet;
 use crate::ring;
@@ -76,11 +77,17 @@ extern "C" fn arppath_copy(context: *mut __sk_buff, ingress: u64, audience: u64)
 }
 
 fn copy_to_ports(hook: &TcContext, ingress: u8, audience: Audience) -> Option<()> {
-    let (switch, len) = (maps::switch()?, Context::len(hook));
+    let (tables, len) = (Maps::<_, LEAN>::get(hook)?, Context::len(hook));
+    let (switch, listeners) =
+        (tables.switch(), Listeners::of(&tables, &hook.whole(), audience.network, coarse_time()));
     let counters = maps::counters(Cast::of(&hook.whole()))?;
     // SAFETY: the helper has no preconditions.
     let random = || unsafe { bpf_get_prandom_u32() };
-    let copy = |egress| copy_to(hook, switch, counters, egress, len);
+    let copy = |egress| {
+        if listeners.includes(switch, egress) {
+            copy_to(hook, switch, counters, egress, len);
+        }
+    };
     maps::flood_order()?.flood(switch, PortId::new(ingress)?, audience, random, copy);
     Some(())
 }

@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, BufReader, Write};
+use std::net::IpAddr;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
@@ -33,6 +34,11 @@ pub(crate) enum Request {
     Counters,
     Hosts,
     Switch,
+    Bundles,
+    Multipath,
+    Multicast,
+    /// A [`WayRow`] for each port among which the flows toward the address with these bits are spread.
+    Ways(u64),
     /// A row with the number of each new port.
     AddPort(PortSpec),
     SetPort(String, NetworkFlags),
@@ -91,6 +97,53 @@ pub(crate) struct PathRow {
     pub(crate) local: bool,
     pub(crate) age_ms: u64,
     pub(crate) expires_ms: u64,
+}
+
+/// One of several ports among which flows are spread.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct WayRow {
+    pub(crate) port: u16,
+    pub(crate) interface: String,
+    pub(crate) bond: Option<String>,
+    pub(crate) neighbor: Option<String>,
+    pub(crate) state: String,
+    pub(crate) speed_mbps: Option<u32>,
+    pub(crate) flows: u32,
+    pub(crate) heavy_flows: u32,
+    /// Of the flows on all those ports.
+    pub(crate) share_percent: u32,
+}
+
+impl WayRow {
+    /// The bond or the neighbour that it leads to.
+    pub(crate) fn toward(&self) -> &str {
+        self.bond.as_deref().or(self.neighbor.as_deref()).unwrap_or_default()
+    }
+
+    /// Some of them on a line.
+    pub(crate) fn list(ways: &[Self]) -> String {
+        let one = |it: &Self| format!("port {} to {} {}%", it.port, it.toward(), it.share_percent);
+        ways.iter().map(one).collect::<Vec<_>>().join(", ")
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct MultipathRow {
+    pub(crate) mac: String,
+    pub(crate) vlan: Option<u16>,
+    pub(crate) tenant: Option<u32>,
+    pub(crate) distance: u8,
+    pub(crate) ways: Vec<WayRow>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct MulticastRow {
+    pub(crate) group: IpAddr,
+    pub(crate) vlan: Option<u16>,
+    pub(crate) tenant: Option<u32>,
+    pub(crate) ports: Vec<u16>,
+    /// There is a querier, so other ports go without it.
+    pub(crate) pruned: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -38,7 +38,8 @@ from mininet.clean import addCleanupCallback
 from mininet.link import Intf
 from mininet.node import Switch
 
-# Keyword arguments that become flags of `arppath run`.
+# Keyword arguments that become flags of `arppath run`, with no value and with one.
+_PLAIN_FLAGS = ("multipath", "no_snooping")
 _SETTINGS = (
     "config",
     "cpu_port",
@@ -113,6 +114,7 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
         self.hook = hook
         self.proxy = proxy
         self.local = local
+        self.plain_flags = [key for key in _PLAIN_FLAGS if params.pop(key, False)]
         self.settings = {key: params.pop(key) for key in _SETTINGS if key in params}
         # Unique on the machine. `arppath show --name s1` finds it by the part after the dot.
         self.instance = f"mn{os.getpid()}.{re.sub('[^A-Za-z0-9_-]', '_', name)}"
@@ -165,6 +167,7 @@ class ArpPathSwitch(Switch):  # type: ignore[misc]  # Mininet has no type annota
             # It stays silent until it has an address.
             command.append(f"--local={_LOCAL_PORT}@{self.name}:ipv6=manual")
         command += self._more_flags()
+        command += [f"--{key.replace('_', '-')}" for key in self.plain_flags]
         if self.proxy:
             command.append("--proxy")
         if self.hook == "xdp":

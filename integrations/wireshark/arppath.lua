@@ -11,6 +11,7 @@ local SIGNATURE_LEN = 16
 local KINDS = {
     "Hello", "Echo", "Echo Reply", "Probe", "Request", "Announce", "Claim", "Withdraw",
     "Verify", "Carry", "Fail", "Find", "Offer", "Doubt", "Lag", "Alias", "Number", "Veto",
+    "Distance", "Renew", "Multipath", "Querier",
 }
 
 local arppath = Proto("arppath", "ARP-Path")
@@ -55,6 +56,15 @@ field("address", "ether", "Address")
 field("silence", "uint64", "Silent for, ns")
 field("lag", "uint64", "Lag, ns")
 field("lag_holds", "uint64", "Lag holds for, ns")
+field("epoch", "uint64", "Epoch")
+field("cost", "uint32", "Cost of a new flow")
+field("lease", "uint16", "Lease, ms")
+field("distance", "uint8", "Distance")
+field("unused", "uint8", "Unused")
+field("querier_tenant", "uint64", "Tenant plus one")
+field("response_time", "uint64", "Time to answer, ns")
+field("holds", "uint64", "Reports hold for, ns")
+field("ip_version", "uint8", "IP version")
 field("piece", "uint8", "Piece")
 field("pieces", "uint8", "Pieces")
 field("data", "bytes", "Part of a frame")
@@ -102,6 +112,21 @@ local RELAYED = {
     end,
     Fail = function(take) take("neighbor", 8); take("neighbor_nonce", 8) end,
     Veto = function() end,
+    Multipath = function() end,
+    Distance = function(take, left)
+        take("echo", 8)
+        local count = 0
+        while left() > 0 do
+            take("network", 2); take("address", 6); take("epoch", 8)
+            take("cost", 4); take("lease", 2); take("distance", 1); take("unused", 1)
+            count = count + 1
+        end
+        return string.format("of %d hosts", count)
+    end,
+    Querier = function(take)
+        take("querier_tenant", 8); take("response_time", 8); take("holds", 8); take("network", 2)
+        return "for IPv" .. take("ip_version", 1):uint()
+    end,
     Lag = function(take, left)
         local lag = take("lag", 8):uint64():tonumber()
         if left() >= 8 then take("lag_holds", 8) end
@@ -123,7 +148,7 @@ local RELAYED = {
         return string.format("piece %d of %d", index + 1, count)
     end,
 }
-for _, kind in ipairs({ "Request", "Announce", "Claim", "Withdraw", "Verify", "Find", "Offer" }) do
+for _, kind in ipairs({ "Request", "Announce", "Claim", "Withdraw", "Verify", "Find", "Offer", "Renew" }) do
     RELAYED[kind] = addresses(false)
 end
 

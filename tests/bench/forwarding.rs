@@ -138,11 +138,20 @@ pub(crate) fn iperf(fabric: &Fabric, receiver: &str, limit: &str) -> f64 {
 
 /// The same, to an address of any node.
 pub(crate) fn iperf_to(fabric: &Fabric, node: &str, address: &str, limit: &str) -> f64 {
-    let (from, to) = (fabric.netns("h1"), fabric.netns(node));
+    run_iperf(fabric, ["h1", node], &format!("{address} {limit} --affinity 0,1"))
+}
+
+/// The same between any two hosts, on any cores.
+pub(crate) fn iperf_between(fabric: &Fabric, hosts: [&str; 2], limit: &str) -> f64 {
+    run_iperf(fabric, hosts, &format!("{} {limit}", fabric.ip(hosts[1])))
+}
+
+fn run_iperf(fabric: &Fabric, nodes: [&str; 2], arguments: &str) -> f64 {
+    let [from, to] = nodes.map(|node| fabric.netns(node));
     let mut server =
         Background::start(to.command("iperf3").args(["--server", "--one-off", "--forceflush"]));
     server.await_line("listening");
-    let arguments = format!("--client {address} {limit} --affinity 0,1 --json");
+    let arguments = format!("--client {arguments} --json");
     let report: serde_json::Value =
         serde_json::from_str(&support::run(from.command("iperf3").args(arguments.split(' '))))
             .unwrap();

@@ -19,6 +19,7 @@ mod repair;
 mod rules;
 mod samples;
 mod scaling;
+mod ways;
 
 use clap::{Parser, ValueEnum};
 
@@ -51,6 +52,7 @@ fn main() {
             Section::Networks => features::networks(&options),
             Section::Openflow => openflow::run(&options),
             Section::P4 => p4::run(&options),
+            Section::Paths => ways::run(&options),
             Section::Conformance => openflow::conformance(),
             Section::Overload => repair::overload(),
         }

@@ -65,6 +65,8 @@ pub(crate) enum Section {
     Openflow,
     /// A P4 router beside the cable, and repair behind the ArpPath extern
     P4,
+    /// Bundles and multipath: TCP over shaped links, cuts, and small frames
+    Paths,
     /// All of os-ken's switch tester, with its timed cases for groups and meters
     Conformance,
     /// A minute with every core saturated

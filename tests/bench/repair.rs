@@ -45,7 +45,7 @@ impl Results {
     }
 }
 
-fn millis(time: Duration) -> f64 {
+pub(crate) fn millis(time: Duration) -> f64 {
     time.as_secs_f64() * 1e3
 }
 
@@ -119,7 +119,7 @@ fn cuts(options: &Options, results: &mut Results) {
             results.outages.add(
                 "The kernel sets a link down and says so",
                 name,
-                millis(kernel_notice(fabric)),
+                millis(kernel_notice(fabric, &fabric.cable("s3", "s4"))),
             );
             let cut_last_link = |fabric: &Fabric| {
                 let cut = fabric.path("h1", "h5").pop().unwrap();
@@ -152,13 +152,12 @@ fn cuts(options: &Options, results: &mut Results) {
 }
 
 /// The call returns just after the kernel has sent its event.
-fn kernel_notice(fabric: &Fabric) -> Duration {
-    let (cable, network) =
-        (fabric.cable("s3", "s4"), arppath_net::Network::new(fabric.netns("s3")).unwrap());
+pub(crate) fn kernel_notice(fabric: &Fabric, cable: &[Plug; 2]) -> Duration {
+    let network = arppath_net::Network::new(fabric.netns(&cable[0].node)).unwrap();
     let (index, started) = (network.get(&cable[0].interface).unwrap().index, Instant::now());
     network.set_up(index, false).unwrap();
     let took = started.elapsed();
-    fabric.lab.set_link(&cable, true).unwrap();
+    fabric.lab.set_link(cable, true).unwrap();
     settle(fabric);
     took
 }

@@ -26,6 +26,7 @@ fn main() -> Result<()> {
     let files = results::Files::create(&options.from.join(&options.out), name.get_name())?;
     let results = match options.name {
         Name::SpineLeaf => spine_leaf::run(&options),
+        Name::Hosts => spine_leaf::hosts(&options),
         Name::Backbone => backbone::run(&options),
         Name::Mesh => mesh::run(&options),
         Name::Vl2 => vl2::run(&options),

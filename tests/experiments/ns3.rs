@@ -48,7 +48,11 @@ impl Network {
         end: Duration,
     ) -> Outcome {
         let Self { topology, host_rate, link_rate, delays, is_rfc826 } = self;
-        let kind = if scheme == Scheme::SpanningTree { "bridge" } else { "arppath" };
+        let kind = match scheme {
+            Scheme::SpanningTree => "bridge",
+            Scheme::Multipath => "multipath",
+            Scheme::ArpPath | Scheme::Ecmp => "arppath",
+        };
         let mut lines = vec![format!("switch {kind}"); topology.switches.len()];
         lines.extend(
             topology

@@ -34,6 +34,8 @@ pub(crate) struct Options {
 pub(crate) enum Name {
     /// Flow completion times in a data centre, in ns-3
     SpineLeaf,
+    /// The same at 60% load, with hosts that ask back and with warm ARP caches
+    Hosts,
     /// Latency and link load across Europe, in ns-3
     Backbone,
     /// Nine flows toward one host, on real switches

@@ -8,8 +8,8 @@ use crate::chart::{Chart, Estimate};
 
 const PANEL: (u32, u32) = (400, 280);
 /// Told apart with any kind of colour blindness.
-const COLOURS: [RGBColor; 3] =
-    [RGBColor(213, 94, 0), RGBColor(0, 114, 178), RGBColor(110, 110, 110)];
+const COLOURS: [RGBColor; 4] =
+    [RGBColor(213, 94, 0), RGBColor(0, 114, 178), RGBColor(110, 110, 110), RGBColor(0, 158, 115)];
 
 pub(crate) fn svg(charts: &[Chart]) -> Result<String> {
     let (mut text, columns) =

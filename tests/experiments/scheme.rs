@@ -1,4 +1,4 @@
-//! The three ways to switch that each experiment compares.
+//! The ways to switch that each experiment compares.
 
 use std::collections::{BTreeSet, HashMap};
 use std::fmt;
@@ -22,11 +22,13 @@ pub(crate) enum Scheme {
     Ecmp,
     /// Another's learning bridge, on the links that STP would leave.
     SpanningTree,
+    /// Our switch, with `--multipath`.
+    Multipath,
 }
 
 impl fmt::Display for Scheme {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.pad(["ARP-Path", "ECMP", "Spanning tree"][*self as usize])
+        out.pad(["ARP-Path", "ECMP", "Spanning tree", "Multipath"][*self as usize])
     }
 }
 
@@ -67,7 +69,8 @@ pub(crate) struct Spread {
 }
 
 impl Scheme {
-    pub(crate) const ALL: [Self; 3] = [Self::ArpPath, Self::Ecmp, Self::SpanningTree];
+    pub(crate) const ALL: [Self; 4] =
+        [Self::ArpPath, Self::Ecmp, Self::SpanningTree, Self::Multipath];
 
     /// The indices of the links that forward. The seed gives the bridges their priorities.
     pub(crate) fn links(self, topology: &Topology, seed: u64) -> BTreeSet<usize> {
@@ -108,12 +111,13 @@ impl Scheme {
 
     /// Real switches on the tc hook, which take `flags`, or Linux bridges.
     pub(crate) fn build(self, topology: &Topology, seed: u64, flags: &[&str]) -> Fabric {
+        let own_flag = (self == Self::Multipath).then_some("--multipath");
         let switching = match self {
             Self::SpanningTree => Switching::Bridge { spanning_tree: false },
             _ => Switching::Arppath {
                 program: ARPPATH.into(),
                 xdp: false,
-                flags: flags.iter().map(ToString::to_string).collect(),
+                flags: flags.iter().chain(&own_flag).map(ToString::to_string).collect(),
                 grpc: true,
                 detach: false,
             },

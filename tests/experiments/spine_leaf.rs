@@ -70,21 +70,65 @@ fn traffic(
     quantiles(count.round() as usize).map(flow).collect()
 }
 
+/// For how long flows start, and the most bytes that one has.
+fn extent(options: &Options) -> (Duration, f64) {
+    if options.full { (Duration::from_secs(1200), 1e9) } else { (Duration::from_secs(30), 2e7) }
+}
+
+fn network(is_rfc826: bool) -> Network {
+    let topology = Topology::load("spine-leaf:4,4,20").unwrap();
+    Network { topology, host_rate: RATE, link_rate: RATE, delays: vec![1_000; 16], is_rfc826 }
+}
+
+impl Flow {
+    fn statement(&self) -> String {
+        let Self { hosts: [from, to], start, bytes } = self;
+        format!("tcp {from} {to} {start} {bytes}")
+    }
+
+    /// One that has not finished counts as finishing when the run ends.
+    fn seconds(&self, arrival: &Arrival, end: Duration) -> f64 {
+        let last = if arrival.bytes < self.bytes { end.as_nanos() as u64 } else { arrival.last };
+        (last - self.start) as f64 / 1e9
+    }
+}
+
+/// ns-3's own hosts, which send an ARP Request back: with empty caches, and with full ones.
+pub(crate) fn hosts(options: &Options) -> Results {
+    const LOAD: f64 = 60.0;
+    /// How long the statement `warm` takes.
+    const WARMING: Duration = Duration::from_secs(10);
+    let ((window, longest), network) = (extent(options), network(false));
+    let cases =
+        WORKLOADS.iter().flat_map(|workload| [false, true].map(|is_warm| (workload, is_warm)));
+    let jobs: Vec<_> =
+        cases.flat_map(|case| options.seeds(5).map(move |seed| (case, seed))).collect();
+    let outcomes = in_parallel(&jobs, |&(((_, sizes), is_warm), seed)| {
+        let delay = if is_warm { WARMING } else { Duration::ZERO };
+        let (mut flows, end) =
+            (traffic(sizes, LOAD / 100.0, window, longest, seed), delay + 3 * window);
+        flows.iter_mut().for_each(|flow| flow.start += delay.as_nanos() as u64);
+        [Scheme::Ecmp, Scheme::ArpPath, Scheme::Multipath].map(|scheme| {
+            let lines =
+                is_warm.then(|| "warm".into()).into_iter().chain(flows.iter().map(Flow::statement));
+            let arrivals = network.run(&options.scenario, scheme, seed, lines, end).flows;
+            (scheme, mean(flows.iter().zip(&arrivals).map(|(flow, it)| flow.seconds(it, end))))
+        })
+    });
+    let mut results = Results::default();
+    for (&(((workload, _), is_warm), seed), [(_, ecmp), others @ ..]) in jobs.iter().zip(outcomes) {
+        let title =
+            format!("{workload}, {} caches: time ÷ ECMP's", if is_warm { "warm" } else { "cold" });
+        others.into_iter().for_each(|(scheme, time)| {
+            results.add(&title, scheme, ("load, %", LOAD), seed, time / ecmp)
+        });
+    }
+    results
+}
+
 pub(crate) fn run(options: &Options) -> Results {
-    let (window, longest) = if options.full {
-        (Duration::from_secs(1200), 1e9)
-    } else {
-        (Duration::from_secs(30), 2e7)
-    };
+    let ((window, longest), network) = (extent(options), network(true));
     let end = 3 * window;
-    let network = Network {
-        topology: Topology::load("spine-leaf:4,4,20").unwrap(),
-        host_rate: RATE,
-        link_rate: RATE,
-        delays: vec![1_000; 16],
-        is_rfc826: true,
-    };
-    let asking_back = Network { is_rfc826: false, ..network.clone() };
     let loads: &[f64] = if options.full { &[20.0, 40.0, 60.0, 80.0] } else { &[20.0, 40.0, 60.0] };
     let jobs: Vec<_> = WORKLOADS
         .iter()
@@ -96,36 +140,26 @@ pub(crate) fn run(options: &Options) -> Results {
         .collect();
     let outcomes = in_parallel(&jobs, |&((_, sizes), load, seed)| {
         let flows = traffic(sizes, load / 100.0, window, longest, seed);
-        let lines = || {
-            flows.iter().map(|Flow { hosts: [from, to], start, bytes }| {
-                format!("tcp {from} {to} {start} {bytes}")
-            })
+        let run = |scheme| {
+            network
+                .run(&options.scenario, scheme, seed, flows.iter().map(Flow::statement), end)
+                .flows
         };
-        let run = |network: &Network, scheme| {
-            network.run(&options.scenario, scheme, seed, lines(), end).flows
-        };
-        (Scheme::ALL.map(|scheme| run(&network, scheme)), run(&asking_back, Scheme::ArpPath), flows)
+        (Scheme::ALL.map(run), flows)
     });
 
     let mut results = Results::default();
-    for (&((workload, _), load, seed), (arrivals, asked_back, flows)) in jobs.iter().zip(outcomes) {
+    for (&((workload, _), load, seed), (arrivals, flows)) in jobs.iter().zip(outcomes) {
         let mut add = |title: &str, series: &str, value| {
             results.add(&format!("{workload}: {title}"), series, ("load, %", load), seed, value)
         };
-        // A flow that has not finished counts as finishing when the run ends.
-        let seconds = |(flow, it): (&Flow, &Arrival)| {
-            (if it.bytes < flow.bytes { end.as_nanos() as u64 } else { it.last } - flow.start)
-                as f64
-                / 1e9
-        };
+        let seconds = |(flow, it): (&Flow, &Arrival)| flow.seconds(it, end);
         let overall =
             arrivals.each_ref().map(|arrivals| mean(flows.iter().zip(arrivals).map(seconds)));
-        add("mean time ÷ ECMP's", "ARP-Path", overall[0] / overall[1]);
-        add(
-            "mean time ÷ ECMP's",
-            "ARP-Path if hosts ask back",
-            mean(flows.iter().zip(&asked_back).map(seconds)) / overall[1],
-        );
+        for scheme in [Scheme::ArpPath, Scheme::Multipath] {
+            let ratio = overall[scheme as usize] / overall[Scheme::Ecmp as usize];
+            add("mean time ÷ ECMP's", &scheme.to_string(), ratio);
+        }
         for ((scheme, arrivals), overall) in
             Scheme::ALL.map(|it| it.to_string()).iter().zip(&arrivals).zip(overall)
         {

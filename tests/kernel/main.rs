@@ -20,6 +20,7 @@ macro_rules! on_both_hooks {
 #[path = "../support/mod.rs"]
 mod support;
 
+mod bonds;
 mod bridges;
 mod capture;
 mod classifier;
@@ -46,8 +47,10 @@ mod race;
 mod repair;
 mod rules;
 mod silent;
+mod snooping;
 mod telemetry;
 mod transparency;
 mod trust;
 mod tutorial;
 mod verdicts;
+mod ways;

@@ -15,6 +15,7 @@ pub(crate) mod p4;
 mod process;
 pub(crate) mod program;
 pub(crate) mod remote;
+pub(crate) mod ways;
 
 use std::convert::Infallible;
 use std::time::Duration;

@@ -10,7 +10,7 @@ ln -s /run var/run
 cp "$2"/boot/vmlinuz-* /run/vmlinuz
 cp /bin/busybox bin/
 [ ! -d /run/programs ] || cp -r /run/programs .
-cp "$(command -v ip)" usr/bin/
+cp "$(command -v ip)" "$(command -v ethtool)" usr/bin/
 strip -o usr/bin/arppath "$1"
 /sbin/modprobe --dirname "$2" --set-version "$(ls "$2"/lib/modules)" --show-depends --all \
     virtio_pci virtio_net sch_ingress cls_bpf veth bonding |

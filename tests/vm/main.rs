@@ -6,6 +6,7 @@ mod support;
 
 mod guest;
 
+use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 
@@ -51,7 +52,7 @@ fn the_guest_forwards(hook: Hook) {
     sh("ip link add p3 type veth peer name eth0");
     let (h1, h2, flags) =
         (host_on("t0", 1), host_on("eth0", 2), format!("--hook {hook} -i eth0 -i eth1 -i eth2"));
-    let _outside = Agent::start("--hook tc --hello-interval 1s -i t1 -i t2 -i p3");
+    let _outside = Agent::start("--hook tc --hello-interval 1s --multipath -i t1 -i t2 -i p3");
     println!("{}", guest.sh("arppath doctor eth0 eth1 eth2"));
     guest.start_switch(&flags);
     eventually("both cables are in use", || guest.show("neighbors").as_array().unwrap().len() == 2);
@@ -164,6 +165,65 @@ fn p4_on_xdp() {
 #[test]
 fn p4_on_tc() {
     the_guest_runs_p4(Hook::Tc);
+}
+
+/// ```text
+/// the guest, with a bond of Linux's == two cables == a switch out here -- h2
+/// ```
+fn linux_agrees_over_lacp(hook: Hook) {
+    sandbox();
+    let mut guest = Guest::boot(&["t0", "t1"]);
+    sh("ip link add p3 type veth peer name eth0");
+    let h2 = host_on("eth0", 2);
+    let _switch =
+        Agent::start(&format!("-i t0:bond=guest:hook={hook} -i t1:bond=guest:hook={hook} -i p3"));
+    guest.sh(&format!(
+        "{IP} link add trunk type bond mode 802.3ad lacp_rate fast miimon 100 xmit_hash_policy layer3+4; \
+         for it in eth0 eth1; do ethtool -s $it speed 1000 duplex full; {IP} link set $it master trunk; done; \
+         {IP} address add 10.0.0.1/8 dev trunk; {IP} link set trunk up"
+    ));
+    let await_members = |states: [&str; 2]| {
+        eventually(&format!("the members are {states:?}"), || {
+            json("show bundles").as_array().unwrap().iter().map(|it| &it["state"]).eq(states)
+        })
+    };
+    await_members(["active"; 2]);
+    eventually("Linux agrees", || {
+        guest.sh("cat /proc/net/bonding/trunk").contains("Number of ports: 2")
+    });
+
+    guest.sh("nc -l -p 5001 -e cat &");
+    let mut connection = None;
+    eventually("the guest listens", || {
+        connection = h2.run(|| TcpStream::connect("10.0.0.1:5001").ok()).unwrap();
+        connection.is_some()
+    });
+    let connection = connection.unwrap();
+    connection.set_read_timeout(Some(PATIENCE)).unwrap();
+    let echo = || {
+        let (sent, mut back) = ([7; 20_000], [0; 20_000]);
+        (&connection).write_all(&sent).and_then(|()| (&connection).read_exact(&mut back)).unwrap();
+        assert!(sent == back);
+    };
+    // The guest's carrier stays, so only LACP can tell it.
+    for (tap, states) in [("t0", ["down", "active"]), ("t1", ["active", "down"])] {
+        echo();
+        sh(&format!("ip link set {tap} down"));
+        await_members(states);
+        echo();
+        sh(&format!("ip link set {tap} up"));
+        await_members(["active"; 2]);
+    }
+}
+
+#[test]
+fn lacp_on_xdp() {
+    linux_agrees_over_lacp(Hook::Xdp);
+}
+
+#[test]
+fn lacp_on_tc() {
+    linux_agrees_over_lacp(Hook::Tc);
 }
 
 #[test]

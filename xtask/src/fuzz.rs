@@ -8,11 +8,14 @@ use crate::setup;
 use crate::shell::{Run, cargo, on_path, root};
 
 const MANIFEST: &str = "tests/fuzz/.manifest";
-const TARGETS: [&str; 14] = [
+const TARGETS: [&str; 17] = [
     "config",
     "control_frame",
     "frame",
     "gnmi",
+    "igmp",
+    "lacp",
+    "mld",
     "openflow",
     "p4_commands",
     "p4_program",

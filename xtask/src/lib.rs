@@ -73,7 +73,7 @@ enum Task {
         #[arg(allow_hyphen_values = true, requires = "example")]
         args: Vec<String>,
     },
-    /// Compare ARP-Path with a spanning tree and ECMP: spine-leaf, backbone, mesh, vl2 or scale
+    /// Compare ARP-Path with a spanning tree and ECMP: spine-leaf, hosts, backbone, mesh, vl2 or scale
     #[command(disable_help_flag = true)]
     Experiment {
         /// The name and any flags; try --help

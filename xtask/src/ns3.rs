@@ -62,16 +62,16 @@ pub(crate) fn example(name: &str, args: &[String]) -> Result<()> {
 }
 
 pub(crate) fn experiment(args: &[String]) -> Result<()> {
-    let is_one_of = |names: [&str; 2]| args.iter().any(|arg| names.contains(&arg.as_str()));
+    let is_one_of = |names: &[&str]| args.iter().any(|arg| names.contains(&arg.as_str()));
     setup::packages(&[setup::BUILD])?;
-    let mut command = if is_one_of(["mesh", "vl2"]) {
+    let mut command = if is_one_of(&["mesh", "vl2"]) {
         setup::packages(&[&[setup::IPROUTE]])?;
         cargo_with_root("bench")?
     } else {
         cargo("bench")
     };
     command.args(["--bench", "experiments", "--"]).args(args);
-    if is_one_of(["spine-leaf", "backbone"]) {
+    if is_one_of(&["spine-leaf", "hosts", "backbone"]) {
         command.arg("--scenario").arg(build(&["scenario"])?.join("scenario"));
     }
     // Cargo runs it in its package's folder.

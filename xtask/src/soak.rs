@@ -13,13 +13,19 @@ use crate::setup;
 use crate::shell::{Run, cargo, scratch};
 
 /// The arguments of `arppath sim`, and how many of a part's scenarios have them.
-const MIX: [(&str, u64); 11] = [
-    ("ring:5", 2_600),
-    ("mesh:4", 2_200),
-    ("torus:2,2", 1_400),
-    ("spine-leaf:2,3,2", 1_400),
-    ("random:8,3,1", 1_000),
-    ("torus:3,3", 450),
+const MIX: [(&str, u64); 17] = [
+    ("ring:5", 1_300),
+    ("ring:5 --bundles", 1_300),
+    ("mesh:4", 1_100),
+    ("mesh:4 --bundles --multipath", 1_100),
+    ("torus:2,2", 700),
+    ("torus:2,2 --multipath", 700),
+    ("spine-leaf:2,3,2", 700),
+    ("spine-leaf:2,3,2 --bundles --multipath", 700),
+    ("random:8,3,1", 500),
+    ("random:8,3,1 --bundles --multipath", 500),
+    ("torus:3,3", 225),
+    ("torus:3,3 --multipath", 225),
     ("random:40,3,1", 50),
     ("torus:2,2 --tenants 2", 200),
     ("spine-leaf:2,3,4 --tenants 2 --vlans 2", 200),

@@ -37,6 +37,10 @@ impl<F: Frame> Checks<'_, F> {
         if control::is_control(self.frame, self.headers.dst) {
             return Err(self.divert_control());
         }
+        if self.port.speaks_lacp() && self.headers.dst == control::SLOW_PROTOCOLS {
+            // With the Hellos, so that a storm of IGMP cannot crowd it out.
+            return Err(Verdict::Punt(Punt::Hello));
+        }
         if self.state == PortState::Blocked {
             // A port that seemed to be cabled to its own switch has hosts after all.
             self.port.hear(self.now);

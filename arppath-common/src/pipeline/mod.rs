@@ -16,8 +16,8 @@ use crate::networks::Network;
 use crate::rules::{are_in_force, may_tag};
 use crate::telemetry::APT;
 use crate::{
-    ArpPath, Datapath, DropReason, Frame, FrameMut, Headers, Instant, Mark, PortId, PortState,
-    Punt, Ruling, Stage, Switch, Table, Verdict,
+    ArpPath, Datapath, DropReason, Frame, FrameMut, Headers, Instant, Kind, Mark, PortId,
+    PortState, Punt, Ruling, Stage, Switch, Table, Verdict,
 };
 
 /// How often the rules are asked while the agent changes them.
@@ -47,7 +47,16 @@ impl<'a, D: Datapath> Pipeline<'a, D> {
             Ruling::Normal => self.rules(frame),
             refused => refused,
         };
-        self.switch(frame, ruling)
+        let verdict = self.switch(frame, ruling);
+        let Stages { datapath, ingress, now } = self.0;
+        // The control logic reads IGMP and MLD where they enter, and then floods them.
+        if verdict == Verdict::Flood
+            && self.state(ingress) == PortState::Edge
+            && datapath.is_snooped(frame, now)
+        {
+            return self.hand_up(frame, Verdict::Punt(Punt::Control));
+        }
+        verdict
     }
 
     /// Lets a frame into its network. One that had a [`Mark`] loses it, and is a flood.
@@ -71,6 +80,8 @@ impl<'a, D: Datapath> Pipeline<'a, D> {
         let mut verdict = self.0.decide(frame, ruling);
         if verdict == Verdict::Flood && !is_for_group(frame) {
             verdict = self.race(frame);
+        } else if ruling == Ruling::Normal {
+            verdict = self.spread(frame, verdict);
         }
         self.resolve(frame, verdict)
     }
@@ -107,10 +118,10 @@ impl<'a, D: Datapath> Pipeline<'a, D> {
         let paths = ArpPath::new(datapath, ingress, now);
         let forward = |it: Headers| {
             let [source, destination] = [it.src, it.dst].map(|mac| self.network(frame).key(mac));
-            let verdict = paths.forward(destination);
+            let verdict = paths.pass(Kind::of(frame, &it, false), destination);
             if paths.is_returning(source, verdict) { DropReason::SamePort.into() } else { verdict }
         };
-        Headers::parse(frame).map_or_else(Verdict::from, forward)
+        self.spread(frame, Headers::parse(frame).map_or_else(Verdict::from, forward))
     }
 
     /// Whether a frame is a flood whose source is locked to its port, as it is just after
@@ -118,8 +129,9 @@ impl<'a, D: Datapath> Pipeline<'a, D> {
     pub fn has_won_race(&self, frame: &impl Frame) -> bool {
         let Stages { datapath, ingress, now } = self.0;
         let route = |source| Table::new(datapath, now).get(self.network(frame).key(source)).route;
+        let is_here = |port| port == ingress || self.tables().are_akin(port, ingress);
         Headers::parse(frame)
-            .is_ok_and(|it| it.dst.is_group() && route(it.src).port() == Some(ingress))
+            .is_ok_and(|it| it.dst.is_group() && route(it.src).port().is_some_and(is_here))
     }
 
     /// The time on the fine clock, if a frame may have telemetry tags or get them. Read it before
@@ -177,6 +189,16 @@ impl<'a, D: Datapath> Pipeline<'a, D> {
                 Verdict::Forward(port)
             }
             _ => raced,
+        }
+    }
+
+    /// Where there are several ways, gives the frame that of its flow.
+    fn spread(&self, frame: &impl Frame, verdict: Verdict) -> Verdict {
+        match verdict {
+            Verdict::Forward(egress) if self.tables().has_lanes() => {
+                Verdict::Forward(self.0.datapath.spread(frame, egress, self.0.now).port)
+            }
+            _ => verdict,
         }
     }
 

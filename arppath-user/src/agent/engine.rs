@@ -1,5 +1,6 @@
 //! The loop that joins the control logic to sockets and the clock.
 
+use std::collections::BTreeMap;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,7 +9,7 @@ use anyhow::{Context, Result};
 use arppath_common::layout::{AGENT_MARK, Record};
 use arppath_common::telemetry::Sample;
 use arppath_common::{Cast, Counters, DropReason, Key, PortId, Punt, Verdict};
-use arppath_control::{Action, Control, Notice, Status};
+use arppath_control::{Action, Control, MemberState, Notice, Status};
 use arppath_grpc::p4::Sessions;
 use arppath_net::PacketSocket;
 use crossbeam_channel::{Receiver, Sender};
@@ -92,6 +93,8 @@ pub(super) struct Engine {
     pub(super) sends_hellos: bool,
     /// Takes the frames that AF_XDP brings for a P4 program, and says whether it had room.
     pub(super) program: Option<Taker>,
+    /// How each port of a bond stood when that was last logged.
+    pub(super) members: BTreeMap<PortId, MemberState>,
     roster: Roster,
     control_ring: Ring,
     data_ring: Ring,
@@ -131,6 +134,7 @@ impl Engine {
             tap: None,
             sends_hellos: true,
             program: None,
+            members: BTreeMap::new(),
             rulebook: rulebook.into(),
             sessions: sessions.into(),
             events: watch::Sender::default(),
@@ -226,6 +230,7 @@ impl Engine {
         self.try_again();
         self.control.tick(dataplane::now());
         self.flush();
+        self.name_bad_members();
         self.roster.save(&self.control, self.stopping);
         Ok(())
     }
@@ -322,6 +327,11 @@ impl Engine {
                 Action::Status(port, _) if self.control.status(port).is_none() => {}
                 Action::Status(port, status) => {
                     self.events.send_replace(());
+                    if status == Status::Fabric
+                        || (status == Status::Edge && self.control.bond(port).is_some())
+                    {
+                        self.follow_speed(port);
+                    }
                     let interface =
                         self.ports.config.ports.get(port).map_or("", |it| &it.interface);
                     let neighbor = self.control.neighbor(port).filter(|_| status == Status::Fabric);

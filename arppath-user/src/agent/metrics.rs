@@ -13,7 +13,7 @@ use axum::http::{StatusCode, header};
 use axum::routing::get;
 
 use super::server::Server;
-use crate::api::PortCountersRow;
+use crate::api::{PortCountersRow, WayRow};
 
 pub(super) fn router(server: Arc<Server>) -> Router {
     let page = async |State(server): State<Arc<Server>>| match server.metrics().await {
@@ -46,6 +46,28 @@ impl Page {
         samples
             .into_iter()
             .for_each(|(labels, value)| _ = writeln!(self.0, "arppath_{name}{labels} {value}"));
+    }
+}
+
+impl Page {
+    fn add_ways(&mut self, ways: &[WayRow]) {
+        let way = |it: &WayRow, more: &[(&str, &dyn Display)]| {
+            let toward = it.toward();
+            let own: [(&str, &dyn Display); 3] =
+                [("port", &it.port), ("interface", &it.interface), ("toward", &toward)];
+            labels(&[&own, more].concat())
+        };
+        self.add(
+            "way_state",
+            "1 for the state of a port that shares flows with others.",
+            ways.iter().map(|it| (way(it, &[("state", &it.state)]), 1)),
+        );
+        self.add("way_flows", "Flows on it.", ways.iter().map(|it| (way(it, &[]), it.flows)));
+        self.add(
+            "way_share_ratio",
+            "Its share of the flows.",
+            ways.iter().map(|it| (way(it, &[]), f64::from(it.share_percent) / 100.0)),
+        );
     }
 }
 
@@ -87,6 +109,14 @@ impl Server {
             "port_hosts",
             "Hosts on the port.",
             ports.iter().map(|it| (port(&it.port, &it.interface), it.hosts)),
+        );
+        let (ways, groups) =
+            self.engine.call(|it| (it.share_rows(), it.control.groups().len())).await?;
+        page.add_ways(&ways);
+        page.add(
+            "multicast_groups",
+            "Groups that this switch's hosts have joined.",
+            [(String::new(), groups)],
         );
         page.add(
             "drops_total",

@@ -11,6 +11,7 @@ pub(crate) mod fuzzing;
 mod grpc;
 pub(crate) mod hooks;
 mod interfaces;
+mod lanes;
 mod local;
 mod metrics;
 mod notices;

@@ -36,8 +36,25 @@ impl Engine {
         let shared = self.control.datapath().switch().port(port);
         shared.set_stream_limit((stream_rate > 0).then(|| Rate::new(stream_rate, 1)));
         let has_carrier = self.ports.network.has_carrier(&interface.name);
+        if let Some(bond) = &spec.bond {
+            self.control.set_bond(port, &bond.0, dataplane::now());
+        }
         self.control.add_port(port, settings, dataplane::now());
+        if self.control.neighbor(port).is_some() || self.control.bond(port).is_some() {
+            self.follow_speed(port);
+        }
         self.set_carrier(port, has_carrier);
+    }
+
+    /// A NIC knows its speed once it has a carrier.
+    pub(super) fn follow_speed(&mut self, port: PortId) {
+        self.control.set_speed(port, self.speed_of(port));
+    }
+
+    /// In Mb/s.
+    pub(super) fn speed_of(&self, port: PortId) -> Option<u32> {
+        let reported = || self.ports.network.speed(&self.ports.open.get(&port)?.interface.name);
+        self.ports.spec(port).speed.map(|it| it.0 as u32).or_else(|| reported().map(|it| it.0))
     }
 
     /// Starts or stops the Hellos, for which each port starts over.
@@ -114,11 +131,17 @@ impl Engine {
 
     pub(super) fn set_port(&mut self, which: &str, networks: NetworkFlags) -> Result<u16> {
         let (port, mut config) = (self.find_port(which)?, self.ports.config.clone());
-        config
-            .ports
-            .get_mut(port)
-            .into_iter()
-            .for_each(|spec| *spec = spec.clone().with(networks.clone()));
+        let bond = &self.ports.spec(port).bond;
+        let is_meant = |(id, spec): &(PortId, &PortSpec)| {
+            *id == port || (bond.is_some() && spec.bond == *bond)
+        };
+        for (id, spec) in self.each_port().filter(is_meant) {
+            config
+                .ports
+                .get_mut(id)
+                .into_iter()
+                .for_each(|it| *it = spec.clone().with(networks.clone()));
+        }
         config.check().and_then(|()| self.reconfigure(config)).map(|()| self.ports.number(port))
     }
 

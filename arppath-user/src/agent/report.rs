@@ -38,7 +38,7 @@ pub(super) fn path(tables: &Tables, key: Key, entry: &Entry, ports: &[PortRow]) 
     })
 }
 
-fn vlan_of(network: Network) -> Option<u16> {
+pub(super) fn vlan_of(network: Network) -> Option<u16> {
     Some(network.vlan_id()).filter(|&id| id != 0)
 }
 

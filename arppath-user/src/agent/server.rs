@@ -158,6 +158,18 @@ impl Server {
             Request::Neighbors => {
                 answer.rows(engine.call(|engine| engine.neighbor_rows()).await?).await
             }
+            Request::Bundles => answer.rows(engine.call(|it| it.bundle_rows()).await?).await,
+            Request::Multipath => answer.rows(engine.call(|it| it.multipath_rows()).await?).await,
+            Request::Multicast => answer.rows(engine.call(|it| it.multicast_rows()).await?).await,
+            Request::Ways(key) => {
+                answer
+                    .rows(
+                        engine
+                            .call(move |it| it.ways_toward(arppath_common::Key::from_bits(key)))
+                            .await?,
+                    )
+                    .await
+            }
             Request::Counters => {
                 answer.rows([engine.call(|engine| engine.counters_row()).await??]).await
             }

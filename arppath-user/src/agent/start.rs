@@ -140,7 +140,10 @@ fn assemble(
     };
     ports.pins.iter_mut().try_for_each(Pins::migrate)?;
     ports.journal.save()?;
-    let control = Control::new(tables, identity, dataplane::now());
+    let mut control = Control::new(tables, identity, dataplane::now());
+    control.set_multipath(ports.config.has_multipath);
+    control.set_snooping(ports.config.is_snooping);
+    control.set_programmed(ports.config.openflow.is_some());
     let (mut engine, remote) = Engine::new(control, ports, notices, rulebook, sessions)?;
     let is_hybrid = engine.ports.config.openflow.as_ref().map(|it| it.is_hybrid);
     let openflow = is_hybrid.map(|is_hybrid| Prepared::new(&mut engine, is_hybrid)).transpose()?;

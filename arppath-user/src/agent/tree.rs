@@ -30,6 +30,9 @@ pub(super) fn schema() -> Vec<Branch> {
         Branch::new("arppath/neighbors/neighbor[port]")
             .state("port interface name id remote-port")
             .counts("device-id heard-ms"),
+        Branch::new("arppath/ways/way[port]")
+            .state("port interface bond neighbor state speed-mbps")
+            .counts("flows heavy-flows share-percent"),
         Branch::new("arppath/counters/drops").counts(&drops.join(" ")),
         Branch::new("arppath/counters/repair")
             .counts("requested announced repaired repair-time-us carried moved loops-broken"),
@@ -122,6 +125,9 @@ impl Engine {
             }
             [_, "neighbors", _] => {
                 self.neighbor_rows().iter().map(|it| by_port(it.port, json!(it))).collect()
+            }
+            [_, "ways", _] => {
+                self.share_rows().iter().map(|it| by_port(it.port, json!(it))).collect()
             }
             [_, "counters", "drops"] => only(json!(self.counters_row()?.drops)),
             [_, "counters", "repair"] => only(json!(self.counters_row()?.repair)),

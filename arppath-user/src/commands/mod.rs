@@ -8,6 +8,7 @@ pub(crate) mod demo;
 pub(crate) mod doctor;
 pub(crate) mod flow;
 pub(crate) mod lab;
+mod lanes;
 mod output;
 pub(crate) mod p4;
 pub(crate) mod p4info;

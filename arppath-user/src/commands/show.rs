@@ -6,8 +6,8 @@ use anyhow::Result;
 use arppath_common::DropReason;
 use arppath_service::rows::{HostRow, PortRow, SwitchRow, network};
 
-use super::flow;
 use super::output::{self, or_dash, row, say, seconds};
+use super::{flow, lanes};
 use crate::api::{CountersRow, NeighborRow, PathRow, Request, Target};
 
 #[derive(clap::Args)]
@@ -32,6 +32,13 @@ enum What {
     /// The switches next to this one
     #[value(alias = "neighbours")]
     Neighbors,
+    /// Bonds and parallel cables, and each one's share of the flows
+    #[value(alias = "bonds")]
+    Bundles,
+    /// The next hops toward each host under multipath, and each one's share
+    Multipath,
+    /// The multicast groups that hosts have joined
+    Multicast,
     /// Frames by port, drops by reason, and repairs
     Counters,
     /// The counters and more, for Prometheus
@@ -76,6 +83,9 @@ pub(crate) fn run(Args { what, target, json }: &Args) -> Result<()> {
         What::Hosts => print(*json, target.ask(&Request::Hosts)?, hosts),
         What::Ports => print(*json, target.ask(&Request::Ports)?, ports),
         What::Neighbors => print(*json, target.ask(&Request::Neighbors)?, neighbors),
+        What::Bundles => print(*json, target.ask(&Request::Bundles)?, lanes::bundles),
+        What::Multipath => print(*json, target.ask(&Request::Multipath)?, lanes::multipath),
+        What::Multicast => print(*json, target.ask(&Request::Multicast)?, lanes::multicast),
         What::Counters => print(*json, target.ask_one(&Request::Counters)?, counters),
     }
 }

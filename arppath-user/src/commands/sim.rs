@@ -33,6 +33,12 @@ pub(crate) struct Args {
     /// Add this many ordinary switches and hubs, in places that the seed decides
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u8).range(..=16))]
     ordinary_switches: u8,
+    /// Give some links one or two more cables
+    #[arg(long)]
+    bundles: bool,
+    /// Turn multipath on: at every switch in half of the runs, and at some in the others
+    #[arg(long)]
+    multipath: bool,
     /// Cut the first run that fails down to the faults and frames that it takes
     #[arg(long)]
     shrink: bool,
@@ -99,11 +105,12 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     });
     let scenario =
         Scenario { topology: &topology, seed: args.seed, duration: args.duration.0, sabotage };
+    let mut options = Options::default();
+    (options.bundles, options.multipath) = (args.bundles, args.multipath);
     if let Some(departures) = args.exhaustive {
-        return search(&scenario, departures, args.json);
+        return search(&scenario, options, departures, args.json);
     }
     let mut summary = Summary::default();
-    let mut options = Options::default();
     (options.ordinary_switches, options.shrink) = (args.ordinary_switches, args.shrink);
     match &args.pcap {
         Some(path) => summary.add(run_with_capture(scenario, options, path)?),
@@ -121,14 +128,14 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     }
 }
 
-fn search(scenario: &Scenario, departures: u8, is_json: bool) -> Result<()> {
+fn search(scenario: &Scenario, options: Options, departures: u8, is_json: bool) -> Result<()> {
     let (switches, hosts) = (scenario.topology.switches.len(), scenario.topology.hosts.len());
     ensure!(
         switches <= 8 && (3..=16).contains(&hosts),
         "--exhaustive takes up to 8 switches and 3 to 16 hosts, and this has {switches} and {hosts}"
     );
     let mut searches = Vec::new();
-    for search in scenario.search(departures) {
+    for search in scenario.search_with(options, departures) {
         let Search { plot, runs, states, excused, .. } = search;
         if !is_json {
             say!("{:8} {runs} runs, {states} states, {excused} runs excused", format!("{plot}:"))?;

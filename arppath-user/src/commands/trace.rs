@@ -4,6 +4,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use arppath_common::Key;
 use arppath_common::telemetry::MAX_TAGS;
 use arppath_lab::{Lab, wait_until};
 use arppath_service::report::{Report, Stop};
@@ -12,7 +13,7 @@ use serde::Serialize;
 
 use super::lab::labs;
 use super::output::{self, or_dash, row, say};
-use crate::api::{Request, Target};
+use crate::api::{Request, Target, WayRow};
 use crate::config::Name;
 use crate::instance::{self, SOCKET};
 
@@ -51,6 +52,14 @@ struct Trace {
     source: HostRow,
     destination: HostRow,
     hops: Vec<Stop>,
+    /// The switches among those that have several ways for these hosts' flows.
+    forks: Vec<Fork>,
+}
+
+#[derive(Serialize)]
+struct Fork {
+    switch: String,
+    ways: Vec<WayRow>,
 }
 
 /// The switches on this machine that may be on the path.
@@ -84,7 +93,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     }
 }
 
-fn print(Trace { source, destination, hops }: &Trace) -> std::io::Result<()> {
+fn print(Trace { source, destination, hops, forks }: &Trace) -> std::io::Result<()> {
     say!("{} to {}, network {}", source.real_mac, destination.real_mac, source.network())?;
     let cells = |(number, hop): (u8, &Stop)| {
         row![
@@ -100,6 +109,9 @@ fn print(Trace { source, destination, hops }: &Trace) -> std::io::Result<()> {
         [">HOP", "SWITCH", ">DEVICE", ">TIME", ">TABLE", ">QUEUE"],
         (1..).zip(hops).map(cells),
     )?;
+    for Fork { switch, ways } in forks {
+        say!("{switch} spreads flows: {}", WayRow::list(ways))?;
+    }
     if hops.len() == usize::from(MAX_TAGS) {
         say!("a frame holds {MAX_TAGS} tags, so any later switches are missing")
     } else {
@@ -205,6 +217,14 @@ impl Fabric {
         Ok(pair)
     }
 
+    /// An older switch does not know the question, and has one way.
+    fn fork(&self, stop: &Stop, destination: Key) -> Option<Fork> {
+        let (target, row) =
+            self.switches.iter().find(|it| Some(&it.1.name) == stop.switch.as_ref())?;
+        let ways = target.ask(&Request::Ways(destination.bits())).ok()?;
+        (ways.len() > 1).then(|| Fork { switch: row.name.clone(), ways })
+    }
+
     fn trace(&self, args: &Args) -> Result<Trace> {
         let [(first, source), (last, destination)] = self.ends(args)?;
         let (from, to) = (source.key(), destination.key().mac());
@@ -223,7 +243,12 @@ impl Fabric {
                     (it.source, it.destination) == (from.mac(), to)
                         && (from.vlan() == 0 || it.vlan == from.vlan())
                 }) {
-                    return Ok(Trace { source, destination, hops: report.stops });
+                    let forks = report
+                        .stops
+                        .iter()
+                        .filter_map(|it| self.fork(it, destination.key()))
+                        .collect();
+                    return Ok(Trace { source, destination, hops: report.stops, forks });
                 }
             }
         }

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use arppath_common::networks::VirtualMac;
 use arppath_common::{Numbering, PortId, Settings, Timers};
 use arppath_control::Secret;
@@ -122,6 +122,13 @@ pub(crate) struct Args {
     /// Answer ARP and neighbour discovery for hosts that the switch has heard
     #[arg(long)]
     proxy: bool,
+    /// Spread flows over all the paths with the fewest links, and away from busy ones
+    #[arg(long)]
+    multipath: bool,
+    /// Flood all multicast, and do not read IGMP and MLD to see where it is wanted
+    #[arg(long)]
+    #[serde(alias = "no-snooping")]
+    no_snooping: bool,
     /// Who finds a new path when a frame misses its own [default: distributed]
     #[arg(long)]
     repair: Option<Repair>,
@@ -204,6 +211,8 @@ pub(crate) struct Config {
     pub(crate) table_size: u32,
     pub(crate) link_local_mask: u16,
     pub(crate) is_proxy: bool,
+    pub(crate) has_multipath: bool,
+    pub(crate) is_snooping: bool,
     pub(crate) repair: Repair,
     pub(crate) lock_time: Duration,
     pub(crate) learn_time: Duration,
@@ -267,7 +276,11 @@ impl Config {
         if self.runs_p4 {
             self.check_for_p4()?;
         }
-        for spec in self.ports.iter().map(|(_, spec)| spec).chain(&self.patterns) {
+        if self.openflow.is_some() {
+            self.check_ports_stand_alone("--openflow")?;
+        }
+        self.check_bonds()?;
+        for spec in self.specs() {
             let networks = spec.networks().map_err(|why| anyhow!(why))?;
             ensure!(
                 networks.untagged.tenant_id().is_none()
@@ -280,8 +293,38 @@ impl Config {
         Ok(())
     }
 
+    fn specs(&self) -> impl Iterator<Item = &PortSpec> {
+        self.ports.iter().map(|(_, spec)| spec).chain(&self.patterns)
+    }
+
+    /// The ports of a bond are one port, and so must agree.
+    fn check_bonds(&self) -> Result<()> {
+        for (spec, Name(bond)) in self.specs().filter_map(|it| Some((it, it.bond.as_ref()?))) {
+            let differs = |it: &&PortSpec| {
+                it.bond == spec.bond && (it.role(), it.networks()) != (spec.role(), spec.networks())
+            };
+            if let Some(other) = self.specs().find(differs) {
+                bail!(
+                    "{} and {} are in the bond {bond}, and so need the same role, VLANs and tenant",
+                    spec.interface,
+                    other.interface
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Refuses what would take the choice of a port from a controller or a program.
+    fn check_ports_stand_alone(&self, what: &str) -> Result<()> {
+        ensure!(!self.has_multipath, "a switch with {what} cannot have --multipath");
+        self.specs().find(|it| it.bond.is_some()).map_or(Ok(()), |it| {
+            bail!("{}: a switch with {what} has no bonds; make one in Linux, and give that as the port", it.interface)
+        })
+    }
+
     /// Refuses what only the built-in pipeline has.
     pub(crate) fn check_for_p4(&self) -> Result<()> {
+        self.check_ports_stand_alone("a P4 program")?;
         ensure!(
             self.openflow.is_none() && !self.is_proxy,
             "a switch with a P4 program cannot have --openflow or --proxy"
@@ -294,12 +337,7 @@ impl Config {
                 spec.interface
             );
         }
-        let divided = self
-            .ports
-            .iter()
-            .map(|(_, spec)| spec)
-            .chain(&self.patterns)
-            .find(|it| it.is_in_network());
+        let divided = self.specs().find(|it| it.is_in_network());
         divided.map_or(Ok(()), |it| Err(anyhow!("{}: with a P4 program a port has no VLAN or tenant; the program sees tags as they come", it.interface)))
     }
 }
@@ -431,6 +469,8 @@ impl Args {
             ports,
             patterns,
             is_proxy: self.proxy || file.proxy,
+            has_multipath: self.multipath || file.multipath,
+            is_snooping: !(self.no_snooping || file.no_snooping),
             repair: self.repair.or(file.repair).unwrap_or(Repair::Distributed),
             rules: rules.into(),
             grpc_addr,
@@ -564,6 +604,16 @@ mod tests {
                 "[[port]]\ninterface = 'a'\nvlan = 1\nrole = 'fabric'",
                 "/s.toml:1: a: a fabric port carries every",
             ),
+            (
+                "-i a:bond=x -i b:bond=x:vlan=2",
+                "",
+                "a and b are in the bond x, and so need the same",
+            ),
+            ("-i a:bond=x/y", "", "is not a name"),
+            ("-i a:speed=0", "", "from 1 to"),
+            ("-i a --local b:bond=x", "", "no cable to bond"),
+            ("-i a:bond=x --openflow ptcp:", "", "a: a switch with --openflow has no bonds"),
+            ("-i a --openflow ptcp:", "multipath = true", "cannot have --multipath"),
             ("-i 65280@a", "", "from 0 to 65279"),
             ("-i 255@a", "", "port 255 is the CPU port"),
             ("-i 7@tap*", "", "tap*: a pattern takes no port number"),

@@ -8,7 +8,7 @@ use arppath_text as text;
 use arppath_text::Loose;
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use super::values::{HookChoice, Ipv6, MAX_TABLE_SIZE, Number, PortNumber, Role};
+use super::values::{HookChoice, Ipv6, MAX_TABLE_SIZE, Name, Number, PortNumber, Role};
 
 pub(crate) type MaxHosts = Number<1, MAX_TABLE_SIZE>;
 pub(crate) type FloodRate = Number<0, 100_000_000>;
@@ -45,6 +45,11 @@ pub(crate) struct PortSpec {
     pub(crate) multicast_rate: Option<FloodRate>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) hook: Option<HookChoice>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) bond: Option<Name>,
+    /// In Mb/s.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) speed: Option<Number<1, 10_000_000>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) ipv6: Option<Ipv6>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -97,6 +102,8 @@ impl PortSpec {
             && (self.role.is_some_and(|it| it != Role::Edge) || self.hook == Some(HookChoice::Xdp))
         {
             "the local port is always an edge port, on tc"
+        } else if is_local && self.bond.is_some() {
+            "the local port has no cable to bond"
         } else if !is_local && self.ipv6.is_some() {
             "ipv6 is a setting of --local; a port has no addresses"
         } else if self.is_pattern() && self.number.is_some() && self.origin != Origin::Matched {
@@ -154,6 +161,8 @@ impl PortSpec {
             flood_rate: self.flood_rate.or(weaker.flood_rate),
             multicast_rate: self.multicast_rate.or(weaker.multicast_rate),
             hook: self.hook.or(weaker.hook),
+            bond: self.bond.clone().or(weaker.bond),
+            speed: self.speed.or(weaker.speed),
             ipv6: self.ipv6.or(weaker.ipv6),
             ..self.with(networks)
         }

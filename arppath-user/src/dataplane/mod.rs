@@ -50,9 +50,10 @@ pub(crate) enum Object {
 pub(crate) const REORDERS_READS: bool = !cfg!(any(target_arch = "x86", target_arch = "x86_64"));
 
 /// The maps that outlive a pinned switch's agent. The others hold nothing worth keeping.
-const PINNED_MAPS: [&str; 14] = [
+const PINNED_MAPS: [&str; 15] = [
     "SWITCH",
     "TABLE",
+    "LANES",
     "RULES",
     "ALIASES",
     "COUNTERS",

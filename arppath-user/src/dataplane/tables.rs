@@ -5,9 +5,11 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use anyhow::{Context, Result, bail, ensure};
+use arppath_common::lanes::Lanes;
 use arppath_common::layout::RuleWords;
 use arppath_common::networks::Alias;
 use arppath_common::rules::RuleMemory;
+use arppath_common::snooping::Groups;
 use arppath_common::telemetry::Sample;
 use arppath_common::{
     BindingBucket, Bucket, Datapath, Frame, Instant, Key, MacAddr, PortId, Switch,
@@ -28,6 +30,9 @@ struct Mappings {
     switch: MmapRaw,
     table: MmapRaw,
     bindings: MmapRaw,
+    /// The object for OpenFlow has neither.
+    lanes: Option<MmapRaw>,
+    groups: Option<MmapRaw>,
     aliases: Mutex<HashMap<MapData, u64, u64>>,
     rules: OnceLock<MmapRaw>,
     /// Where the programs look for the rules' map.
@@ -45,6 +50,11 @@ impl Tables {
             switch: map_array::<Switch>(array("SWITCH")?, "SWITCH")?,
             table: map_array::<Bucket>(array("TABLE")?, "TABLE")?,
             bindings: map_array::<BindingBucket>(array("BINDINGS")?, "BINDINGS")?,
+            lanes: array("LANES").ok().map(|it| map_array::<Lanes>(it, "LANES")).transpose()?,
+            groups: array("LISTENERS")
+                .ok()
+                .map(|it| map_array::<Groups>(it, "LISTENERS"))
+                .transpose()?,
             aliases: Mutex::new(
                 ebpf.take_map("ALIASES").context("the eBPF object lacks ALIASES")?.try_into()?,
             ),
@@ -111,6 +121,16 @@ impl Datapath for Tables {
     fn bindings(&self, index: u32) -> Option<&BindingBucket> {
         // SAFETY: as above, for each `BindingBucket`.
         unsafe { element(&self.0.bindings, index) }
+    }
+
+    fn lanes(&self) -> Option<&Lanes> {
+        // SAFETY: as above.
+        unsafe { element(self.0.lanes.as_ref()?, 0) }
+    }
+
+    fn groups(&self) -> Option<&Groups> {
+        // SAFETY: as above.
+        unsafe { element(self.0.groups.as_ref()?, 0) }
     }
 
     fn alias(&self, key: Alias) -> Option<MacAddr> {

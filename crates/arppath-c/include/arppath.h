@@ -52,6 +52,10 @@ int64_t arppath_free(int64_t handle);
 int64_t arppath_add_port(
     int64_t handle, uint64_t now, uint32_t port, const uint8_t* mac, const char* networks);
 int64_t arppath_set_carrier(int64_t handle, uint64_t now, uint32_t port, uint32_t is_up);
+/* Flows spread over parallel links by their speeds. 0 is a speed that is not known. */
+int64_t arppath_set_speed(int64_t handle, uint64_t now, uint32_t port, uint64_t bits_per_second);
+/* Has the switch spread flows over all the paths with the fewest links, or stop that. */
+int64_t arppath_set_multipath(int64_t handle, uint64_t now, uint32_t is_on);
 
 /* Frames have 14 to 65,535 bytes and no FCS. Gives 1 if the frame is a host's and the switch may
  * send it later, and else 0. */

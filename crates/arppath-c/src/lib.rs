@@ -53,6 +53,19 @@ pub extern "C" fn arppath_set_carrier(handle: i64, now: u64, port: u32, is_up: u
 }
 
 #[unsafe(no_mangle)]
+pub extern "C" fn arppath_set_speed(handle: i64, now: u64, port: u32, bits_per_second: u64) -> i64 {
+    with(handle, |switch| {
+        let (port, megabits) = (switch.port(port)?, bits_per_second.div_ceil(1_000_000));
+        switch.tell(now, |control, _| control.set_speed(port, megabits.try_into().ok()))
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn arppath_set_multipath(handle: i64, now: u64, is_on: u32) -> i64 {
+    with(handle, |switch| switch.tell(now, |control, _| control.set_multipath(is_on != 0)))
+}
+
+#[unsafe(no_mangle)]
 pub unsafe extern "C" fn arppath_receive(
     handle: i64,
     now: u64,

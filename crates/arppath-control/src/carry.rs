@@ -165,10 +165,15 @@ fn deliver(cx: &mut Context<impl Datapath>, links: &Links, held: &Held) {
     let source_port = cx.host_port(held.source());
     let ports = match cx.host_port(held.destination()) {
         Some(port) => vec![port],
-        None => links.ports_in(cx, PortState::Edge),
+        None => links.links_in(cx, PortState::Edge),
     };
-    for port in ports.into_iter().filter(|&port| port != held.ingress && Some(port) != source_port)
-    {
+    let leads_back = |&port: &PortId| {
+        [Some(held.ingress), source_port]
+            .into_iter()
+            .flatten()
+            .any(|it| cx.switch().are_bundled(it, port))
+    };
+    for port in Vec::from_iter(ports.into_iter().filter(|it| !leads_back(it))) {
         let mut frame = held.frame.clone();
         if !cx.switch().port(port).is_muted()
             && !cx.divert(held, Verdict::Forward(port))

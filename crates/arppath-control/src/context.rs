@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use std::iter;
 use std::time::Duration;
 
+use arppath_common::lanes::NextHops;
 use arppath_common::networks::Audience;
 use arppath_common::{
     Datapath, DropReason, Entry, Instant, Key, Pipeline, PortId, PortState, Refusal, Route, Switch,
@@ -38,6 +39,8 @@ pub(crate) struct Context<D> {
     pub(crate) random: fastrand::Rng,
     pub(crate) actions: VecDeque<Action>,
     pub(crate) detour: Option<Box<dyn Detour>>,
+    /// A controller or a program names each port by itself.
+    pub(crate) is_programmed: bool,
 }
 
 impl<D: Datapath> Context<D> {
@@ -64,6 +67,7 @@ impl<D: Datapath> Context<D> {
             random,
             actions: VecDeque::new(),
             detour: None,
+            is_programmed: false,
         }
     }
 
@@ -92,6 +96,30 @@ impl<D: Datapath> Context<D> {
     pub(crate) fn host_port(&self, key: Key) -> Option<PortId> {
         let entry = self.table().get(key);
         entry.port().filter(|&port| entry.route.is_local() && self.state(port) == PortState::Edge)
+    }
+
+    /// Whether frames meet only the built-in pipeline. No other has bundles, multipath or snooping.
+    pub(crate) fn has_own_pipeline(&self) -> bool {
+        !self.is_programmed && self.detour.is_none() && self.datapath.lanes().is_some()
+    }
+
+    /// Those of multipath, if they outrank the route.
+    pub(crate) fn next_hops(&self, key: Key) -> Option<NextHops> {
+        self.datapath.lanes()?.next_hops(key)?.in_force(self.now)
+    }
+
+    /// Whether an address has a route that leads on.
+    pub(crate) fn has_route(&self, key: Key) -> bool {
+        self.table().get(key).port().is_some_and(|port| self.state(port).forwards())
+    }
+
+    /// Whether a unicast for an address would go on, if it is no reply.
+    pub(crate) fn has_path(&self, key: Key) -> bool {
+        match self.next_hops(key) {
+            Some(hops) if hops.distance == 0 => self.host_port(key).is_some(),
+            Some(hops) => !hops.ways.is_empty(),
+            None => self.has_route(key),
+        }
     }
 
     pub(crate) fn update(

@@ -1,7 +1,7 @@
 //! Hosts' frames.
 
 use arppath_common::networks::Network;
-use arppath_common::{Key, MacAddr, PortId};
+use arppath_common::{Headers, Key, Kind, MacAddr, PortId};
 
 /// A host's frame that is in the control logic's hands.
 #[derive(Debug)]
@@ -19,6 +19,11 @@ impl Held {
 
     pub(crate) fn destination(&self) -> Key {
         self.address(0)
+    }
+
+    /// Whether it keeps to the route, whatever multipath says.
+    pub(crate) fn is_reply(&self) -> bool {
+        Headers::parse(&self.frame).is_ok_and(|it| Kind::of(&self.frame, &it, false) == Kind::Reply)
     }
 
     pub(crate) fn source(&self) -> Key {

@@ -94,7 +94,10 @@ impl Hold {
     ) -> Option<Held> {
         let (key, now) = (held.destination(), cx.now);
         // A route that exists and was not taken leads back the way that the frame came.
-        cx.break_route(key, |entry| entry.port() == Some(held.ingress));
+        if cx.next_hops(key).is_none() || held.is_reply() {
+            let leads_back = |port| cx.switch().are_bundled(port, held.ingress);
+            cx.break_route(key, |entry| entry.port().is_some_and(leads_back));
+        }
 
         let is_requested = repair.on_miss(cx, key);
         let is_from_host = cx.state(held.ingress) == PortState::Edge;
@@ -158,14 +161,19 @@ impl Hold {
         repair: &mut Repair,
         key: Key,
     ) -> Vec<Held> {
-        if !self.wants(key)
-            || !cx.table().get(key).port().is_some_and(|port| cx.state(port).forwards())
-        {
+        let Some(search) = self.searches.get_mut(&key) else { return Vec::new() };
+        let (has_route, has_path) = (cx.has_route(key), cx.has_path(key));
+        if !has_route && !has_path {
             return Vec::new();
         }
-        let frames = self.take_frames(key);
-        if let Some(search) = self.searches.remove(&key).filter(|_| !frames.is_empty()) {
-            repair.stats.count_repair(cx.now - search.started);
+        let may_go = |held: &mut Held| if held.is_reply() { has_route } else { has_path };
+        let frames: Vec<_> = search.frames.extract_if(.., may_go).collect();
+        self.bytes -= frames.iter().map(cost).sum::<usize>();
+        if search.frames.is_empty() && (has_path || !frames.is_empty()) {
+            if !frames.is_empty() {
+                repair.stats.count_repair(cx.now - search.started);
+            }
+            self.searches.remove(&key);
         }
         frames
     }

@@ -1,6 +1,7 @@
 //! A hook's part, outside the kernel.
 
 use arppath_common::control::{KIND_AT, kind};
+use arppath_common::snooping::Listeners;
 use arppath_common::{Datapath, FloodOrder, Instant, Pipeline, PortId, Verdict};
 
 /// Has `send` transmit a frame wherever the verdict of [`Pipeline::run`] says, and gives the final
@@ -19,7 +20,13 @@ pub fn carry_out(
     match verdict {
         Verdict::Forward(port) => send(port, frame),
         Verdict::Flood => pipeline.flood(frame, |frame, audience| {
-            let (random, send) = (|| random.u32(..), |port| send(port, frame));
+            let listeners = Listeners::of(tables, frame, audience.network, now);
+            let send = |port| {
+                if listeners.includes(tables.switch(), port) {
+                    send(port, frame);
+                }
+            };
+            let random = || random.u32(..);
             FloodOrder::default().flood(tables.switch(), ingress, audience, random, send);
         }),
         Verdict::Reflect => {

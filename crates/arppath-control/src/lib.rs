@@ -7,12 +7,14 @@
 //!
 //! ```text
 //! tenants   moves   hold   sweep   carry   silent   refresh   early     hosts and their frames
-//! repair    lag     veto                                                paths, and the whole fabric
+//! repair    multipath   load   snooping   lag   veto                    paths, and the whole fabric
+//! bonds                                                                 LACP
 //! links                                                                 ports and neighbours
 //! context                                                               tables, time and actions
 //! ```
 
 mod action;
+mod bonds;
 mod carry;
 mod compat;
 mod config;
@@ -26,9 +28,11 @@ mod hook;
 mod lag;
 pub mod limits;
 mod links;
+mod load;
 mod memory;
 mod message;
 mod moves;
+mod multipath;
 mod native;
 mod order;
 mod pace;
@@ -40,6 +44,7 @@ mod reservations;
 mod restart;
 mod seen;
 mod silent;
+mod snooping;
 mod stats;
 mod status;
 mod stowaway;
@@ -53,6 +58,7 @@ mod veto;
 mod wire;
 
 pub use action::Action;
+pub use bonds::MemberState;
 #[allow(deprecated, reason = "it is only passed on")]
 pub use compat::dispatch;
 pub use config::{Config, PortConfig};
@@ -60,8 +66,10 @@ pub use control::Control;
 pub use detour::Detour;
 pub use hook::carry_out;
 pub use links::Neighbor;
+pub use load::Flows;
 pub use memory::{Memory, Notice};
 pub use native::Native;
+pub use snooping::Group;
 pub use stats::RepairStats;
 pub use status::{Role, Status};
 pub use switch_id::SwitchId;

@@ -3,8 +3,10 @@
 use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
 
+use arppath_common::lanes::Lanes;
 use arppath_common::networks::Alias;
 use arppath_common::rules::RuleMemory;
+use arppath_common::snooping::Groups;
 use arppath_common::telemetry::{SAMPLE_LEN, Sample};
 use arppath_common::{
     Binding, BindingBucket, Bucket, Datapath, Frame, Key, MacAddr, PortId, Settings, Switch,
@@ -25,6 +27,8 @@ pub struct Memory {
     switch: Box<Switch>,
     buckets: Box<[Bucket]>,
     bindings: Box<[BindingBucket]>,
+    lanes: Box<Lanes>,
+    groups: Box<Groups>,
     rules: OnceCell<Box<RuleMemory>>,
     aliases: RefCell<HashMap<Alias, MacAddr>>,
     notices: RefCell<Vec<Notice>>,
@@ -44,7 +48,12 @@ impl Memory {
                 Box::new_zeroed_slice(lens[1]).assume_init(),
             )
         };
+        // SAFETY: so are these two.
+        let (lanes, groups) =
+            unsafe { (Box::new_zeroed().assume_init(), Box::new_zeroed().assume_init()) };
         Self {
+            lanes,
+            groups,
             switch,
             buckets,
             bindings,
@@ -86,6 +95,14 @@ impl Datapath for Memory {
 
     fn rules(&self) -> Option<&RuleMemory> {
         self.rules.get().map(Box::as_ref)
+    }
+
+    fn lanes(&self) -> Option<&Lanes> {
+        Some(&self.lanes)
+    }
+
+    fn groups(&self) -> Option<&Groups> {
+        Some(&self.groups)
     }
 
     fn alias(&self, key: Alias) -> Option<MacAddr> {

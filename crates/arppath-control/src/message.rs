@@ -4,7 +4,8 @@
 use std::time::Duration;
 
 use arppath_common::control::kind;
-use arppath_common::networks::{Reservations, VirtualMac};
+use arppath_common::networks::{Network, Reservations, VirtualMac};
+use arppath_common::snooping::Family;
 use arppath_common::{DropReason, Instant, Key, MacAddr, Mark, PortId};
 
 use crate::SwitchId;
@@ -18,6 +19,9 @@ const RELAYED_LEN: usize = 18;
 
 /// The most addresses in one list.
 pub(crate) const MAX_KEYS: usize = (MAX_BODY - RELAYED_LEN) / 8;
+
+/// The most hosts in one list of distances.
+pub(crate) const MAX_DISTANCES: usize = (MAX_BODY - RELAYED_LEN - 8) / 24;
 
 /// The most bytes in one piece of a carried frame.
 pub(crate) const MAX_PIECE: usize = MAX_BODY - RELAYED_LEN - 2;
@@ -87,6 +91,10 @@ pub(crate) struct Extras {
     pub(crate) bounces: bool,
     /// Probes reach the sender, so a new link may close a loop through an ordinary switch.
     pub(crate) has_probes: bool,
+    /// The sender bundles its links to one neighbour, and knows of multipath and of queriers.
+    pub(crate) knows_lanes: bool,
+    /// The sender's port forwards.
+    pub(crate) is_open: bool,
     /// The source of the last flood from this link that lost its race, since the last Hello.
     pub(crate) loser: Option<Key>,
 }
@@ -153,6 +161,23 @@ pub(crate) enum News {
     Number(u16),
     /// A link of the origin passes no mark, so no switch may flood unicast.
     Veto,
+    /// How far the sender is from some hosts. It goes no further.
+    Distances {
+        /// As in [`Hello::echo`].
+        sent_at: Instant,
+        distances: Vec<Distance>,
+    },
+    /// Whoever has these hosts, begin a new epoch for them.
+    Renew(Vec<Key>),
+    /// The origin spreads flows, so every switch is to tell of its hosts.
+    Multipath,
+    /// A querier on one of the origin's ports has asked every host for its groups.
+    Querier {
+        network: Network,
+        family: Family,
+        response_time: Duration,
+        holds: Duration,
+    },
     /// One of `count` pieces of a host's frame, which have consecutive stamps.
     Carry {
         index: u8,
@@ -161,7 +186,40 @@ pub(crate) enum News {
     },
 }
 
+/// How far a switch is from a host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Distance {
+    pub(crate) key: Key,
+    /// A stamp of the host's own switch.
+    pub(crate) epoch: u64,
+    /// What a new flow costs on the sender's best way.
+    pub(crate) cost: u32,
+    /// For how long the sender promises not to follow the host's route.
+    pub(crate) lease: Duration,
+    /// In links.
+    pub(crate) distance: u8,
+}
+
+impl Distance {
+    fn bytes(&self) -> Vec<u8> {
+        let lease = u16::try_from(self.lease.as_millis()).unwrap_or(u16::MAX).to_be_bytes();
+        let head = words(&[self.key.bits(), self.epoch]);
+        [&head[..], &self.cost.to_be_bytes(), &lease, &[self.distance, 0]].concat()
+    }
+
+    fn parse(body: &mut Reader) -> Result<Self, DropReason> {
+        let (key, epoch, cost) = (body.key()?, body.u64()?, body.u32()?);
+        let (lease, [distance, _]) = (Duration::from_millis(body.u16()?.into()), body.array()?);
+        Ok(Self { key, epoch, cost, lease, distance })
+    }
+}
+
 impl News {
+    /// Whether only a neighbour that [`knows_lanes`](Extras::knows_lanes) understands it.
+    pub(crate) fn needs_lanes(&self) -> bool {
+        matches!(self, Self::Renew(_) | Self::Multipath | Self::Querier { .. })
+    }
+
     /// Whether a link that is on trial carries it. The trial's length follows the lag.
     pub(crate) fn crosses_trials(&self) -> bool {
         matches!(self, Self::Probe { .. } | Self::Lag { .. })
@@ -200,6 +258,10 @@ impl Message {
                 News::Alias { .. } => kind::ALIAS,
                 News::Number(_) => kind::NUMBER,
                 News::Veto => kind::VETO,
+                News::Distances { .. } => kind::DISTANCE,
+                News::Renew(_) => kind::RENEW,
+                News::Multipath => kind::MULTIPATH,
+                News::Querier { .. } => kind::QUERIER,
                 News::Lag { .. } => kind::LAG,
                 News::Doubt(_) => kind::DOUBT,
                 News::List(verb, _) => verb as u8,
@@ -248,14 +310,24 @@ impl Message {
                         address.map_or(0, |it| it.mac().bits()),
                     ])),
                     News::Number(number) => body.extend(number.to_be_bytes()),
-                    News::Veto => {}
+                    News::Veto | News::Multipath => {}
+                    News::Distances { sent_at, distances } => {
+                        body.extend(words(&[sent_at.nanos()]));
+                        body.extend(distances.iter().flat_map(Distance::bytes));
+                    }
+                    News::Querier { network, family, response_time, holds } => {
+                        let tenant = network.tenant_id().map_or(0, |it| u64::from(it) + 1);
+                        body.extend(words(&[tenant, nanos(response_time), nanos(holds)]));
+                        body.extend(network.vlan_id().to_be_bytes());
+                        body.push(if *family == Family::V4 { 4 } else { 6 });
+                    }
                     News::Lag { lag, holds } => body
                         .extend([*lag].iter().chain(holds).flat_map(|it| nanos(it).to_be_bytes())),
                     News::Doubt(hosts) => body.extend(
                         hosts.iter().flat_map(|(key, age)| words(&[key.bits(), nanos(age)])),
                     ),
                     News::Fail { neighbor, nonce } => body.extend(words(&[neighbor.0, *nonce])),
-                    News::List(_, keys) => {
+                    News::List(_, keys) | News::Renew(keys) => {
                         body.extend(keys.iter().flat_map(|key| key.bits().to_be_bytes()))
                     }
                     News::Carry { index, count, piece } => {
@@ -298,6 +370,15 @@ impl Message {
             kind::ALIAS => alias,
             kind::NUMBER => |body| body.u16().map(News::Number),
             kind::VETO => |_| Ok(News::Veto),
+            kind::DISTANCE => |body| {
+                Ok(News::Distances {
+                    sent_at: body.instant()?,
+                    distances: body.repeated(Distance::parse)?,
+                })
+            },
+            kind::RENEW => |body| body.repeated(Reader::key).map(News::Renew),
+            kind::MULTIPATH => |_| Ok(News::Multipath),
+            kind::QUERIER => querier,
             kind::CARRY => piece,
             _ => return Err(DropReason::ControlUnknown),
         };
@@ -336,6 +417,8 @@ impl Extras {
     const HAS_LOST: u8 = 4;
     const BOUNCES: u8 = 8;
     const HAS_PROBES: u8 = 16;
+    const KNOWS_LANES: u8 = 32;
+    const IS_OPEN: u8 = 64;
 
     fn bytes(self) -> Vec<u8> {
         let flag = |is_set, bit| if is_set { bit } else { 0 };
@@ -343,7 +426,9 @@ impl Extras {
             | flag(self.is_shared, Self::IS_SHARED)
             | flag(self.has_lost, Self::HAS_LOST)
             | flag(self.bounces, Self::BOUNCES)
-            | flag(self.has_probes, Self::HAS_PROBES);
+            | flag(self.has_probes, Self::HAS_PROBES)
+            | flag(self.knows_lanes, Self::KNOWS_LANES)
+            | flag(self.is_open, Self::IS_OPEN);
         let mut rest = vec![nanos(&self.lag), self.loser.map_or(0, Key::bits)];
         rest.extend(self.lag_holds.as_ref().map(nanos));
         [&self.number.to_be_bytes()[..], &[flags], &words(&rest)].concat()
@@ -359,6 +444,8 @@ impl Extras {
             has_lost: flags & Self::HAS_LOST != 0,
             bounces: flags & Self::BOUNCES != 0,
             has_probes: flags & Self::HAS_PROBES != 0,
+            knows_lanes: flags & Self::KNOWS_LANES != 0,
+            is_open: flags & Self::IS_OPEN != 0,
             loser: Some(Key::from_bits(body.u64()?)).filter(|key| key.mac().is_host()),
             lag_holds: body.duration().ok(),
         })
@@ -400,6 +487,20 @@ fn list(verb: Verb, body: &mut Reader) -> Result<News, DropReason> {
 fn alias(body: &mut Reader) -> Result<News, DropReason> {
     let (tenant, real) = (body.u64()? as u32, MacAddr::from_bits(body.u64()?));
     Ok(News::Alias { tenant, real, address: VirtualMac::of(MacAddr::from_bits(body.u64()?)) })
+}
+
+fn querier(body: &mut Reader) -> Result<News, DropReason> {
+    let (tenant, response_time, holds) = (body.u64()?, body.duration()?, body.duration()?);
+    let vlan = Network::vlan(body.u16()?);
+    let network = tenant
+        .checked_sub(1)
+        .map_or(vlan, |it| Network::tenant(it as u32 & VirtualMac::MAX_TENANT));
+    let family = match body.u8()? {
+        4 => Family::V4,
+        6 => Family::V6,
+        _ => return Err(DropReason::ControlMalformed),
+    };
+    Ok(News::Querier { network, family, response_time, holds })
 }
 
 fn piece(body: &mut Reader) -> Result<News, DropReason> {

@@ -18,21 +18,28 @@ pub(crate) fn on_probe(
     [port, origin_port]: [PortId; 2],
     probe: &Relayed,
 ) {
-    let (id, now) = (cx.id, cx.now);
-    let is_lower = |port| (id, port) < (probe.id.origin, origin_port);
+    let (id, now, mates) = (cx.id, cx.now, links.mates(port));
+    let is_lower =
+        |links: &Links, port| (id, links.mates(port)[0]) < (probe.id.origin, origin_port);
     let (is_link, trial) = (links.neighbor(port).is_some(), links::trial_time(cx));
-    if !is_link && !links.with(cx, port, |link| link.on_company(trial, now)) {
+    let has_company = |&port: &PortId| links.with(cx, port, |link| link.on_company(trial, now));
+    if !is_link && mates.iter().copied().filter(has_company).count() == 0 {
         return;
     }
     links.probes.note(cx);
-    if !(is_link || is_lower(port)) || !seen.is_new(probe.id, now) {
+    if !(is_link || is_lower(links, port)) || !seen.is_new(probe.id, now) {
         return;
     }
     if probe.id.origin != id {
-        let onward = links
-            .ports(|port, link| link.neighbor.is_some() || (link.is_shared() && is_lower(port)));
+        let onward = links.ports(|port, link| {
+            link.neighbor.is_some()
+                || (link.is_shared() && is_lower(links, port) && !mates.contains(&port))
+        });
         links.relay(cx, port, &onward, probe);
     } else if links.get(origin_port).is_some() {
-        links.with(cx, origin_port, Link::on_own_probe);
+        links
+            .mates(origin_port)
+            .into_iter()
+            .for_each(|port| links.with(cx, port, Link::on_own_probe));
     }
 }

@@ -12,7 +12,7 @@ impl<'a> Reader<'a> {
         self.0.split_off(..len).ok_or(DropReason::ControlMalformed)
     }
 
-    fn array<const N: usize>(&mut self) -> Result<[u8; N], DropReason> {
+    pub(crate) fn array<const N: usize>(&mut self) -> Result<[u8; N], DropReason> {
         self.bytes(N)?.try_into().map_err(|_| DropReason::ControlMalformed)
     }
 
@@ -22,6 +22,10 @@ impl<'a> Reader<'a> {
 
     pub(crate) fn u16(&mut self) -> Result<u16, DropReason> {
         self.array().map(u16::from_be_bytes)
+    }
+
+    pub(crate) fn u32(&mut self) -> Result<u32, DropReason> {
+        self.array().map(u32::from_be_bytes)
     }
 
     pub(crate) fn u64(&mut self) -> Result<u64, DropReason> {

@@ -5,7 +5,9 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::iter;
 use std::time::Duration;
 
-use arppath_common::{Cause, Datapath, Entry, Instant, Key, PortId, PortState, Route, offer};
+use arppath_common::{
+    Cause, Datapath, Entry, Instant, Key, PortId, PortState, Route, lanes, offer,
+};
 
 use crate::context::Context;
 use crate::links::{CHALLENGE_TIME, Links};
@@ -34,6 +36,8 @@ pub(crate) struct Repair {
     orphans: VecDeque<(Instant, Vec<Key>)>,
     /// Links that have failed, and when to search for their routes.
     failed: VecDeque<(Instant, PortId)>,
+    /// The local hosts that the fabric has just been told of.
+    pub(crate) told_of: Vec<Key>,
 }
 
 impl Repair {
@@ -54,6 +58,11 @@ impl Repair {
     /// When an address was last announced or withdrawn, if that was lately.
     pub(crate) fn announced_at(&self, key: Key) -> Instant {
         self.order.latest(key).map_or(Instant::default(), |(_, at)| at)
+    }
+
+    /// Whether a new host's port may yet turn out to lead to a switch.
+    pub(crate) fn is_on_probation(&self, key: Key) -> bool {
+        self.on_probation.contains_key(&key)
     }
 
     /// Queues an Announce or an Offer, but not before the host's probation has ended.
@@ -114,8 +123,10 @@ impl Repair {
 
     /// A frame has missed. Starts on its route, and says so, if that leads over a link that has just failed.
     pub(crate) fn on_miss(&mut self, cx: &Context<impl Datapath>, key: Key) -> bool {
-        let is_affected =
-            |entry: Entry| self.failed.iter().any(|it| entry.route.port() == Some(it.1));
+        let is_affected = |entry: Entry| {
+            self.failed.iter().any(|it| entry.route.port() == Some(it.1))
+                && heir_of(cx, entry).is_none()
+        };
         let is_ours = cx.break_route(key, is_affected) && !cx.config.asks_controller;
         if is_ours {
             self.request(cx, vec![key]);
@@ -141,6 +152,10 @@ impl Repair {
             cx.table().entries().filter(|&(_, entry)| is_affected(entry)).collect();
         let mut requested = Vec::new();
         for (key, entry) in affected {
+            if let Some(heir) = heir_of(cx, entry) {
+                cx.reroute(key, |entry| is_affected(entry).then(|| entry.route.on(heir)));
+                continue;
+            }
             self.give_up(cx, key, is_affected);
             if entry.route.is_local() {
                 self.queue(Verb::Withdraw, key);
@@ -333,6 +348,9 @@ impl Repair {
             return true;
         }
         let id = links.flood(cx, News::List(verb, keys.clone()));
+        if matches!(verb, Verb::Announce | Verb::Offer | Verb::Claim) {
+            self.told_of.extend(&keys);
+        }
         match verb {
             Verb::Request | Verb::Find => self.stats.requested += keys.len() as u64,
             Verb::Announce | Verb::Offer => {
@@ -361,6 +379,11 @@ fn may_be_newer(cx: &Context<impl Datapath>, entry: Entry, queued: Duration) -> 
     waited >= cx.switch().lock_time() / 16
         && entry.age() <= waited
         && entry.route.cause() != Cause::Announce
+}
+
+/// The member of a bundle that takes over a route whose own has closed.
+fn heir_of(cx: &Context<impl Datapath>, entry: Entry) -> Option<PortId> {
+    lanes::heir(&cx.datapath, entry.route.port().filter(|&port| !cx.state(port).forwards())?)
 }
 
 fn has_failed(entry: Entry) -> bool {

@@ -7,7 +7,7 @@ use arppath_common::{Datapath, DropReason, PortId, PortState};
 
 use crate::context::Context;
 use crate::held::Held;
-use crate::links::Links;
+use crate::links::{Links, block};
 
 /// This switch's part of a virtual address.
 pub(crate) fn own_number(cx: &Context<impl Datapath>) -> u16 {
@@ -23,7 +23,7 @@ pub(crate) fn join(cx: &Context<impl Datapath>, port: PortId, networks: &Network
     let has_changed = shared.membership() != membership
         || (membership.is_trunk && switch.reservations_on(port).words() != trunk);
     if has_changed {
-        shared.set_state(PortState::Blocked);
+        block(cx, port);
         shared.session.iter().for_each(|word| word.set(0));
         shared.set_membership(membership);
         switch.reservations_on(port).set_words(&trunk);

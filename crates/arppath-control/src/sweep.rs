@@ -64,6 +64,9 @@ impl Sweep {
             } else if entry.route.is_unclaimed() {
                 unclaimed.push(key);
             } else if entry.route.is_local() {
+                if !repair.is_on_probation(key) {
+                    repair.told_of.push(key);
+                }
                 unanswered.extend(entry.is_unanswered().then(|| (key, entry.age())));
             } else if is_in_use(entry) {
                 busy.push(key);

@@ -34,7 +34,7 @@ pub(crate) fn switch() -> (Cx, Links) {
         cx.switch().bind(port, port.get().into());
         cx.switch().port(port).set_state(state);
         cx.switch().port(port).session[..4].iter().for_each(|word| word.set(7));
-        links.add(&mut cx, port, &PortConfig { max_hosts: 8, ..PortConfig::default() });
+        links.add(&mut cx, port, &PortConfig { max_hosts: 8, ..PortConfig::default() }, None);
     }
     (cx, links)
 }

@@ -199,7 +199,7 @@ mod tests {
 
         #[test]
         fn whatever_parses_is_written_back_the_same(
-            kind in 0..19u8,
+            kind in 0..23u8,
             body in prop::collection::vec(prop_oneof![0..3u8, any::<u8>()], 0..70),
         ) {
             let mut frame = [&HELLO[..BODY_AT], &body].concat();

@@ -124,6 +124,7 @@ pub(crate) async fn switch(State(controller): Shared, Path(name): Path<String>) 
     let mut body = json!({});
     for (key, path) in [
         ("ports", "arppath/ports"),
+        ("ways", "arppath/ways"),
         ("paths", "arppath/paths"),
         ("rules", "arppath/rules"),
         ("counters", "interfaces/interface/state/counters"),

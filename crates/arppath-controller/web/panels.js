@@ -106,6 +106,13 @@ const SWITCH_TABLES = {
     Dropped: (row) => row.in_discards,
   },
   Drops: { Reason: (row) => row[0], Frames: (row) => row[1] },
+  "Bundles and multipath": {
+    Toward: (row) => row.bond ?? row.neighbor,
+    Port: (row) => row.port,
+    State: (row) => row.state,
+    Flows: (row) => row.flows,
+    Share: (row) => `${row.share_percent}%`,
+  },
 };
 
 /**
@@ -128,13 +135,14 @@ export function showSwitch({ name, label, error, pipeline, behind, state }, deta
   const folds = byId("switch-tables");
   folds.hidden = details === null;
   if (details === null) return;
-  const { ports, paths, rules, counters, drops } = details;
+  const { ports, paths, rules, counters, drops, ways } = details;
   const lists = [
     ports,
     paths,
     rules,
     counters?.map((row, i) => ({ ...ports?.[i], ...row })) ?? null,
     Object.entries(drops?.[0] ?? {}).filter(([, frames]) => frames > 0),
+    ways ?? [],
   ];
   Object.entries(SWITCH_TABLES).forEach(([title, columns], i) => {
     const fresh = () =>

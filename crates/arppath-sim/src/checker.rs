@@ -25,10 +25,16 @@ impl World<'_> {
 
     pub(crate) fn audit(&mut self) {
         self.checker.routes.clear();
+        self.checker.next_hops.clear();
         (0..self.nodes.len()).for_each(|switch| self.check_routes(switch));
     }
 
-    fn fail_unless_excused(&mut self, promise: Promise, suspect: MacAddr, detail: String) {
+    pub(crate) fn fail_unless_excused(
+        &mut self,
+        promise: Promise,
+        suspect: MacAddr,
+        detail: String,
+    ) {
         let until = self.checker.excused.get(&self.real(suspect));
         if until.is_some_and(|&until| self.now < until) || self.may_circle(suspect) {
             self.report.excused = 1
@@ -160,6 +166,7 @@ impl World<'_> {
 
     /// An agent has run, and may have changed any route.
     pub(crate) fn check_routes(&mut self, switch: usize) {
+        self.check_next_hops(switch);
         let routes =
             std::array::from_fn(|index| self.route(switch, self.key(*self.talkers.get(index)?)?));
         let before = self.checker.routes.insert(switch, routes).unwrap_or_default();
@@ -182,7 +189,7 @@ impl World<'_> {
     }
 
     /// The forwarding port toward `key`.
-    fn route(&self, switch: usize, key: Key) -> Option<PortId> {
+    pub(crate) fn route(&self, switch: usize, key: Key) -> Option<PortId> {
         let tables = self.nodes[switch].control.as_ref()?.datapath();
         Table::new(tables, self.nodes[switch].clock.coarse(self.now))
             .get(key)
@@ -190,21 +197,23 @@ impl World<'_> {
             .filter(|&port| tables.switch().port(port).state().forwards())
     }
 
+    /// The switch that takes the frames which leave a port.
+    pub(crate) fn next_switch(&self, End { switch, port }: End) -> Option<usize> {
+        let lane = self.nodes[switch].lane(port);
+        let Plug::Switch(next) = self.far_end(lane) else { return None };
+        let tables = self.nodes[next.switch].control.as_ref()?.datapath();
+        (tables.switch().port(next.port).state().forwards() && self.cables[lane.cable].works())
+            .then_some(next.switch)
+    }
+
     /// A new loop must pass through the switch that has just changed.
     fn check_route(&mut self, start: usize, key: Key) {
+        self.check_ways(start, key);
         let (mut switch, mut way, mac) = (start, Vec::new(), key.mac());
         while let Some(port) = self.route(switch, key).filter(|_| way.len() < self.nodes.len()) {
-            let lane = self.nodes[switch].lane(port);
-            let Plug::Switch(next) = self.far_end(lane) else { return };
-            let is_open = self.nodes[next.switch]
-                .control
-                .as_ref()
-                .is_some_and(|it| it.datapath().switch().port(next.port).state().forwards());
-            if !is_open || !self.cables[lane.cable].works() {
-                return;
-            }
+            let Some(next) = self.next_switch(End { switch, port }) else { return };
             way.push(End { switch, port });
-            switch = next.switch;
+            switch = next;
             if switch == start {
                 let way: Vec<_> = way.iter().map(|&end| self.name(end)).collect();
                 return self.fail_unless_excused(

@@ -6,6 +6,7 @@ use arppath_common::networks::Network;
 use arppath_common::{MacAddr, PortId};
 use arppath_topology::End;
 
+use crate::Options;
 use crate::agenda::Cue;
 use crate::cable::{Cable, Lane, Plug};
 use crate::clock::Clock;
@@ -19,7 +20,7 @@ const IN_A_LINK: &str = "ordinary switch in a link";
 const IN_A_LOOP: &str = "ordinary switch in a loop";
 
 impl World<'_> {
-    pub(crate) fn lay_out(&mut self, ordinary_switches: u8) {
+    pub(crate) fn lay_out(&mut self, options: Options) {
         let topology = self.scenario.topology;
         // From a rack to a continent. The more switches, the closer they stand.
         let share = Duration::from_millis(40) / topology.switches.len() as u32;
@@ -44,12 +45,37 @@ impl World<'_> {
                 self.spare_cables.push(cable);
             }
         }
-        for turn in 0..ordinary_switches.into() {
+        let mut random = Cue { turn: u32::MAX, ..Cue::default() }.chance(self.scenario.seed);
+        if options.bundles {
+            self.add_parallel_cables(&mut random);
+        }
+        if options.multipath {
+            let (is_everywhere, surely) = (random.bool(), random.usize(..self.nodes.len()));
+            for (index, node) in self.nodes.iter_mut().enumerate() {
+                node.has_multipath = is_everywhere || index == surely || random.bool();
+            }
+        }
+        for turn in 0..options.ordinary_switches.into() {
             let cue = Cue { turn, ..Cue::default() };
             if self.script.plays(cue) {
                 self.add_ordinary(&mut cue.chance(self.scenario.seed));
             }
         }
+    }
+
+    /// Gives the first link a second cable, and a third of the others one or two more.
+    fn add_parallel_cables(&mut self, random: &mut fastrand::Rng) -> Option<()> {
+        for (index, link) in self.scenario.topology.links.iter().enumerate() {
+            let more = if index == 0 { 1 } else { random.choice([0, 0, 0, 0, 1, 2])? };
+            for _ in 0..more {
+                let ends =
+                    [self.new_port(link.ends[0].switch)?, self.new_port(link.ends[1].switch)?];
+                let delay = self.cables[index].delay.mul_f64(0.5 + random.f64());
+                let cable = self.lay(ends.map(Plug::Switch), delay);
+                self.links.push(cable);
+            }
+        }
+        Some(())
     }
 
     fn lay(&mut self, plugs: [Plug; 2], delay: Duration) -> usize {

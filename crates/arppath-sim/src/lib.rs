@@ -15,6 +15,7 @@ mod faults;
 mod frames;
 mod host;
 mod layout;
+mod multipath;
 mod networks;
 mod node;
 mod ordinary;

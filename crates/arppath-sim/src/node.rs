@@ -47,6 +47,7 @@ impl World<'_> {
             first_counter: self.nodes[switch].clock.time_of_day(self.now),
         };
         let mut control = Control::new(tables, config, self.time_at(switch));
+        control.set_multipath(self.nodes[switch].has_multipath);
         control.restore(self.nodes[switch].stored.clone());
         (self.nodes[switch].control, self.nodes[switch].flow_cache) = (Some(control), None);
         for port in PortId::all().take(self.nodes[switch].lanes.len()) {
@@ -124,9 +125,13 @@ impl World<'_> {
         let flow = flow_cache.open(tables.switch(), &frame, port.get().into(), now.nanos());
         let recalled = flow.as_ref().and_then(|flow| {
             let ([_, egress], mut edited) = (flow.ports(&frame)?, frame.clone());
-            flow.edit(&mut edited)
-                .ok()
-                .map(|()| (Verdict::Forward(egress), edited, written(tables, &frame, now)))
+            flow.edit(&mut edited).ok()?;
+            let egress = if flow.is_spread(&edited) {
+                tables.spread(&edited, egress, now).port
+            } else {
+                egress
+            };
+            Some((Verdict::Forward(egress), edited, written(tables, &frame, now)))
         });
         let arrived = recalled.as_ref().map(|_| frame.clone());
         let decided = Pipeline::new(tables, port, now).run(&mut frame);
@@ -142,6 +147,7 @@ impl World<'_> {
             });
         if let (Some(flow), Verdict::Forward(egress)) = (flow, verdict) {
             flow.keep(&frame, port, egress);
+            flow.keep_spread(tables.spread(&frame, egress, now));
         }
         if let Some(arrived) = arrived {
             assert_eq!(

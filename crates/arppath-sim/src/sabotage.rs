@@ -1,5 +1,6 @@
 //! Broken rules, which show that the checker notices them.
 
+use arppath_common::lanes::Lanes;
 use arppath_common::networks::{Alias, Membership};
 use arppath_common::rules::RuleMemory;
 use arppath_common::telemetry::Sample;
@@ -42,6 +43,10 @@ impl Datapath for Tables {
 
     fn bindings(&self, index: u32) -> Option<&BindingBucket> {
         self.memory.bindings(index)
+    }
+
+    fn lanes(&self) -> Option<&Lanes> {
+        self.memory.lanes()
     }
 
     fn alias(&self, key: Alias) -> Option<MacAddr> {

@@ -26,6 +26,10 @@ pub struct Scenario<'a> {
 pub struct Options {
     /// How many ordinary switches and hubs are added to the topology.
     pub ordinary_switches: u8,
+    /// Links get parallel cables, which form bundles.
+    pub bundles: bool,
+    /// Switches have multipath: all of them in half of the runs, and some in the others.
+    pub multipath: bool,
     /// A run that breaks a promise is cut down to the faults and frames that it takes.
     pub shrink: bool,
 }

@@ -45,12 +45,19 @@ impl Scenario<'_> {
     /// Tries each plot with every choice of up to `departures` faults, losses and delays, on all
     /// cores. The plots need three hosts, and `duration` plays no part.
     pub fn search(&self, departures: u8) -> impl Iterator<Item = Search> {
+        self.search_with(Options::default(), departures)
+    }
+
+    /// The same, with bundles or multipath if `options` says so.
+    pub fn search_with(&self, options: Options, departures: u8) -> impl Iterator<Item = Search> {
+        let options = Options { ordinary_switches: 0, shrink: false, ..options };
         Plot::ALL.into_iter().filter(|_| self.topology.hosts.len() >= 3).map(move |plot| {
-            let mut total = self.count(plot, &[], 0);
-            let firsts = self.play(plot, &[], None).course.untried;
+            let mut total = self.count((plot, options), &[], 0);
+            let firsts = self.play((plot, options), &[], None).course.untried;
             for depth in 0..departures {
                 if total.violation.is_none() {
-                    let search = |turn| self.count(plot, &[firsts[turn as usize]], depth);
+                    let search =
+                        |turn| self.count((plot, options), &[firsts[turn as usize]], depth);
                     in_order(firsts.len() as u64, search, |search| total.add(search));
                 }
             }
@@ -59,7 +66,7 @@ impl Scenario<'_> {
     }
 
     /// Tries the runs that have exactly `more` departures after `steps`.
-    fn count(&self, plot: Plot, steps: &[Step], more: u8) -> Search {
+    fn count(&self, plot: (Plot, Options), steps: &[Step], more: u8) -> Search {
         let Ending { report, course, suspect, .. } = self.play(plot, steps, None);
         let mut total = Search::default();
         let Some(more) = more.checked_sub(1) else {
@@ -73,7 +80,12 @@ impl Scenario<'_> {
         total
     }
 
-    fn play(&self, plot: Plot, steps: &[Step], suspect: Option<MacAddr>) -> Ending {
-        World::new(self, Options::default(), Script::default(), suspect, None).play(plot, steps)
+    fn play(
+        &self,
+        (plot, options): (Plot, Options),
+        steps: &[Step],
+        suspect: Option<MacAddr>,
+    ) -> Ending {
+        World::new(self, options, Script::default(), suspect, None).play(plot, steps)
     }
 }

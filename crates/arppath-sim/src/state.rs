@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use arppath_common::lanes::Ways;
 use arppath_common::networks::Network;
 use arppath_common::{FlowCache, Instant, MacAddr, PortId, Punt};
 use arppath_control::{Control, TenantHost};
@@ -69,6 +70,7 @@ pub(crate) struct Node {
     /// Absent while the switch is dead.
     pub(crate) control: Option<Control<Tables>>,
     pub(crate) clock: Clock,
+    pub(crate) has_multipath: bool,
     pub(crate) flow_cache: Option<Box<FlowCache>>,
     /// What each port sends on, from port 1.
     pub(crate) lanes: Vec<Lane>,
@@ -113,6 +115,8 @@ pub(crate) struct Checker {
     pub(crate) delivered: HashSet<(usize, usize, u32)>,
     /// The port toward each talker at each switch, when last looked at.
     pub(crate) routes: HashMap<usize, [Option<PortId>; MAX_TALKERS]>,
+    /// The same for multipath's next hops.
+    pub(crate) next_hops: HashMap<usize, [Option<Ways>; MAX_TALKERS]>,
     /// Until when each address's duplicates and loops are excused.
     pub(crate) excused: HashMap<MacAddr, Instant>,
     /// Frames that crossed a hub that was taken for a cable, each with the lane that it is excused

@@ -111,7 +111,7 @@ impl<'a> World<'a> {
             observer: observer.map(|observer| observer as Observer<'a>),
             random,
         };
-        world.lay_out(options.ordinary_switches);
+        world.lay_out(options);
         world
     }
 

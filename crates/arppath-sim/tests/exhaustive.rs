@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use arppath_common::networks::Network;
-use arppath_sim::{Promise, Sabotage, Scenario, Search};
+use arppath_sim::{Options, Promise, Sabotage, Scenario, Search};
 use arppath_topology::Topology;
 
 fn scenario(topology: &Topology, sabotage: Option<Sabotage>) -> Scenario<'_> {
@@ -28,6 +28,18 @@ fn no_single_departure_breaks_a_promise() {
             assert_eq!((violation, excused), (None, 0), "{plot}");
             assert!(runs > 50, "{plot} had only {runs} runs");
         }
+    }
+}
+
+#[test]
+fn nor_with_bundles_and_multipath() {
+    let (topology, mut options) = (Topology::load("ring:4").unwrap(), Options::default());
+    (options.bundles, options.multipath) = (true, true);
+    for Search { plot, runs, excused, violation, .. } in
+        scenario(&topology, None).search_with(options, 1)
+    {
+        assert_eq!((violation, excused), (None, 0), "{plot}");
+        assert!(runs > 50, "{plot} had only {runs} runs");
     }
 }
 

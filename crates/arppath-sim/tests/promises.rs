@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use arppath_common::control::kind;
 use arppath_common::networks::Network;
 use arppath_sim::{Options, Promise, Report, Sabotage, Scenario, Violation};
 use arppath_topology::Topology;
@@ -154,6 +155,37 @@ fn networks_stay_apart_beside_an_ordinary_switch() {
         let report = Scenario { topology: &topology, seed, duration, sabotage: None }
             .run_with(options, None);
         assert_eq!(report.violation, None, "seed {seed}");
+    }
+}
+
+#[test]
+fn with_bundles_and_multipath() {
+    let mut options = Options::default();
+    (options.bundles, options.multipath) = (true, true);
+    for (spec, has_networks) in
+        [("ring:4", false), ("spine-leaf:3,3,2", false), ("spine-leaf:2,2,4", true)]
+    {
+        let mut topology = Topology::load(spec).unwrap();
+        if has_networks {
+            topology.deal([Network::DEFAULT, Network::vlan(10), Network::tenant(1)].into_iter());
+        }
+        let (duration, mut kinds) = (Duration::from_secs(3), BTreeSet::new());
+        for seed in 1..=150 {
+            let scenario = Scenario { topology: &topology, seed, duration, sabotage: None };
+            let report = scenario.run_with(
+                options,
+                Some(&mut |_, _, frame| _ = kinds.insert(frame[12..16].to_vec())),
+            );
+            assert_eq!(
+                report.violation, None,
+                "arppath sim {spec} --bundles --multipath --seed {seed}"
+            );
+        }
+        assert!(
+            [kind::DISTANCE, kind::RENEW]
+                .iter()
+                .all(|&it| kinds.contains(&vec![0x88, 0xb5, 1, it]))
+        );
     }
 }
 

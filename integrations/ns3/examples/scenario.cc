@@ -1,19 +1,21 @@
 // Runs a network that a file describes, a statement on each line. Times are nanoseconds,
 // and rates bits a second. Switches, hosts, links and flows are each numbered from 0.
 //
-//   switch arppath|bridge
+//   switch arppath|multipath|bridge
 //   host SWITCH MAC RATE DELAY
 //   link SWITCH SWITCH RATE DELAY       a switch's ports are numbered from 1, in this order
 //   group SWITCH GROUP PORT...
 //   rule SWITCH WORDS...
 //   tcp HOST HOST START BYTES
 //   udp HOST HOST START BYTES COUNT INTERVAL
+//   warm                                each pair of the hosts so far talks once, in the first 10 s
 //   run END
 //
 // It then prints "flow BYTES LAST_ARRIVAL LEAST_DELAY" for each flow, and "link BYTES BYTES" for
 // each link.
 
 #include "ns3/arppath-module.h"
+#include "ns3/boolean.h"
 #include "ns3/bridge-helper.h"
 #include "ns3/bulk-send-helper.h"
 #include "ns3/command-line.h"
@@ -107,6 +109,7 @@ class Scenario
             {"rule", &Scenario::AddRule},
             {"tcp", &Scenario::AddTcp},
             {"udp", &Scenario::AddUdp},
+            {"warm", &Scenario::Warm},
             {"run", &Scenario::Run}};
         const auto verb = verbs.find(line.Next<std::string>("the statement"));
         line.Require(verb != verbs.end() && !m_hasRun, "the statement");
@@ -144,9 +147,13 @@ class Scenario
     void AddSwitch(Statement& line)
     {
         const auto kind = line.Next<std::string>("the kind");
-        line.Require(kind == "arppath" || kind == "bridge", "the kind");
+        line.Require(kind == "arppath" || kind == "multipath" || kind == "bridge", "the kind");
         const auto node = CreateObject<Node>();
         const auto device = kind == "bridge" ? nullptr : ArpPathHelper().Install(node, {}).Get(0);
+        if (kind == "multipath")
+        {
+            device->SetAttribute("Multipath", BooleanValue(true));
+        }
         m_switches.push_back({node, DynamicCast<ArpPathNetDevice>(device), {}});
     }
 
@@ -269,6 +276,27 @@ class Scenario
         sender.SetAttribute("MaxPackets", UintegerValue(line.Next("COUNT")));
         sender.SetAttribute("Interval", TimeValue(NanoSeconds(line.Next("INTERVAL"))));
         sender.Install(from);
+    }
+
+    /** Fills the ARP caches and the tables while the network is idle. */
+    void Warm(Statement& line)
+    {
+        constexpr uint16_t PORT = 65000;
+        const auto factory = TypeId::LookupByName("ns3::UdpSocketFactory");
+        const auto gap = Seconds(9) / static_cast<int64_t>(m_hosts.size() * m_hosts.size() + 1);
+        Time at = MilliSeconds(100);
+        for (const auto& from : m_hosts)
+        {
+            const auto socket = Socket::CreateSocket(from.node, factory);
+            socket->Bind(InetSocketAddress(from.address, PORT));
+            for (const auto& to : m_hosts)
+            {
+                const InetSocketAddress address(to.address, PORT);
+                Simulator::ScheduleWithContext(from.node->GetId(), at += gap, [=] {
+                    socket->SendTo(Create<Packet>(1), 0, address);
+                });
+            }
+        }
     }
 
     void Run(Statement& line)

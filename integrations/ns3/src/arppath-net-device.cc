@@ -5,6 +5,7 @@
 
 #include "ns3/boolean.h"
 #include "ns3/channel.h"
+#include "ns3/data-rate.h"
 #include "ns3/pointer.h"
 #include "ns3/simulator.h"
 #include "ns3/string.h"
@@ -94,6 +95,11 @@ ArpPathNetDevice::GetTypeId()
                           BooleanValue(false),
                           MakeBooleanAccessor(&Self::m_isProxy),
                           MakeBooleanChecker())
+            .AddAttribute("Multipath",
+                          "Whether it spreads flows over all the paths with the fewest links",
+                          BooleanValue(false),
+                          MakeBooleanAccessor(&Self::m_hasMultipath),
+                          MakeBooleanChecker())
             .AddAttribute("P4Program",
                           "The file of a P4 program to run, as p4c writes it for BMv2",
                           StringValue(""),
@@ -162,6 +168,7 @@ ArpPathNetDevice::Start(uint64_t seed)
                                 m_isProxy};
     arppath_free(m_handle);
     m_handle = Check(arppath_new(&config, Nanos()));
+    Check(arppath_set_multipath(m_handle, Nanos(), m_hasMultipath));
     if (!m_p4Program.empty() || !m_p4Commands.empty())
     {
         LoadP4();
@@ -235,8 +242,11 @@ ArpPathNetDevice::AddPort(Ptr<NetDevice> device, const std::string& networks)
         queue.GetObject()->TraceConnectWithoutContext(
             "PacketsInQueue", MakeCallback(&ArpPathNetDevice::OnQueue, this).Bind(port));
     }
+    DataRateValue rate(DataRate(0));
+    device->GetAttributeFailSafe("DataRate", rate);
     Configure([=, this] {
         Check(OpenPort(port, device->GetAddress(), networks));
+        Check(arppath_set_speed(m_handle, Nanos(), port, rate.Get().GetBitRate()));
         return arppath_set_carrier(m_handle, Nanos(), port, device->IsLinkUp());
     });
     return port;

@@ -18,7 +18,8 @@ pub(super) fn enter(
 ) -> Passage {
     let (switch, port) = (datapath.switch(), datapath.switch().port(ingress));
     let [dst, src] = [DST, SRC].map(|at| frame.mac_at(at).unwrap_or_default());
-    if !src.is_host() || control::is_control(frame, dst) {
+    let is_lacp = port.speaks_lacp() && dst == control::SLOW_PROTOCOLS;
+    if !src.is_host() || is_lacp || control::is_control(frame, dst) {
         return Ok(());
     }
     let (membership, tag) = (port.membership(), outer_tag(frame));

@@ -1,6 +1,7 @@
 //! Which part gets a host's frame next.
 
-use arppath_common::{Datapath, DropReason, Key, Punt, Verdict};
+use arppath_common::snooping::Traffic;
+use arppath_common::{Datapath, DropReason, Key, PortState, Punt, Verdict};
 
 use super::Control;
 use crate::held::Held;
@@ -51,10 +52,33 @@ impl<D: Datapath> Control<D> {
                     self.run(held);
                 }
             }
+            Verdict::Punt(Punt::Control) if Traffic::of(&held.frame).is_some() => self.snoop(held),
             Verdict::Punt(Punt::Controller) => cx.act(Action::PacketIn(held.ingress, held.frame)),
             Verdict::Drop(reason) => cx.discard(held, reason),
             Verdict::Punt(_) | Verdict::Reflect => cx.discard(held, DropReason::PortClosed),
         }
+    }
+
+    /// Reads IGMP or MLD from a host, and floods it if it is sound.
+    pub(super) fn snoop(&mut self, held: Held) {
+        let Some(mut held) = reservations::readmit(&mut self.cx, held) else { return };
+        if self.cx.state(held.ingress) != PortState::Edge {
+            return self.cx.discard(held, DropReason::PortClosed);
+        } else if let Err(reason) = self.snooping.read(&mut self.cx, &mut self.links, &held) {
+            return self.cx.discard(held, reason);
+        }
+        // It may have waited for longer than its lock.
+        let verdict = self.switch_again(&mut held);
+        self.execute(held, verdict);
+    }
+
+    /// Runs ARP-Path on a frame that the rules have been charged for.
+    fn switch_again(&mut self, held: &mut Held) -> Verdict {
+        let pipeline = self.cx.pipeline(held.ingress);
+        let ruling = pipeline.recall_rules(&held.frame);
+        let verdict = pipeline.switch(&mut held.frame, ruling);
+        self.repair.claim(&mut self.cx, &mut self.links, held.source());
+        verdict
     }
 
     pub(super) fn on_early(&mut self, held: Held) {
@@ -75,13 +99,25 @@ impl<D: Datapath> Control<D> {
         frames.into_iter().for_each(|held| self.look_up(held));
     }
 
+    /// The same, for the hosts to which multipath has found a way.
+    pub(super) fn release_mended(&mut self) {
+        let mended = self.multipath.take_mended();
+        if mended.iter().any(|&key| self.hold.wants(key)) {
+            // The neighbours must have the news before the frames.
+            self.multipath.tick(&mut self.cx, &mut self.links);
+            mended.into_iter().for_each(|key| self.release(key));
+        }
+    }
+
     /// Sends on the frames whose wait has ended.
     pub(super) fn tick_frames(&mut self) {
         while let Some(held) = self.tenants.next_admitted(&mut self.cx) {
             self.run(held);
         }
         self.tenants.tick(&mut self.cx, &mut self.links);
-        while let Some(settled) = self.moves.next_settled(&mut self.cx, &mut self.repair) {
+        while let Some(settled) =
+            self.moves.next_settled(&mut self.cx, &self.links, &mut self.repair)
+        {
             self.on_settled(settled);
         }
         self.repair.tick(&self.cx);
@@ -100,14 +136,22 @@ impl<D: Datapath> Control<D> {
             return self.cx.discard(held, DropReason::LostRace);
         }
         let Some(mut held) = reservations::readmit(&mut self.cx, held) else { return };
-        let pipeline = self.cx.pipeline(held.ingress);
-        let ruling = pipeline.recall_rules(&held.frame);
-        let verdict = pipeline.switch(&mut held.frame, ruling);
-        self.repair.claim(&mut self.cx, &mut self.links, held.source());
-        match verdict {
+        let is_kin = self
+            .cx
+            .host_port(held.source())
+            .is_some_and(|it| self.cx.switch().are_akin(it, held.ingress));
+        let verdict = match self.switch_again(&mut held) {
+            // It has had time to show itself as a copy, and has not.
+            Verdict::Punt(Punt::Moved) if is_kin => Verdict::Flood,
+            verdict => verdict,
+        };
+        if verdict != Verdict::Flood {
+            return self.execute(held, verdict);
+        }
+        match self.snooping.read(&mut self.cx, &mut self.links, &held) {
             // It must overrule other switches' locks.
-            Verdict::Flood => self.carry.take(&mut self.cx, &self.links, held),
-            _ => self.execute(held, verdict),
+            Ok(()) => self.carry.take(&mut self.cx, &self.links, held),
+            Err(reason) => self.cx.discard(held, reason),
         }
     }
 

@@ -2,11 +2,12 @@
 
 use std::mem;
 
-use arppath_common::{Datapath, DropReason, PortId};
+use arppath_common::control::SLOW_PROTOCOLS;
+use arppath_common::{Datapath, DropReason, Frame, PortId};
 
 use super::Control;
-use crate::links::HOP_LIMIT;
-use crate::message::{Hello, Message, News, Relayed, Verb};
+use crate::links::{HOP_LIMIT, Link};
+use crate::message::{Hello, Message, News, Purpose, Relayed, Verb};
 use crate::seen::note_for_next_agent;
 use crate::wire::{self, Envelope};
 use crate::{Status, links, probe, reservations, restart};
@@ -17,6 +18,11 @@ impl<D: Datapath> Control<D> {
         port: PortId,
         frame: &[u8],
     ) -> Result<(), DropReason> {
+        if frame.mac_at(0) == Some(SLOW_PROTOCOLS) {
+            self.bonds.on_frame(&mut self.cx, port, frame)?;
+            self.bonds.tick(&mut self.cx, &mut self.links);
+            return Ok(());
+        }
         let (envelope, message) = wire::decode(frame, self.cx.config.secret.as_ref())?;
         let now = self.cx.now;
         match message {
@@ -27,9 +33,12 @@ impl<D: Datapath> Control<D> {
             }
             Message::EchoReply(echo) => {
                 let trial = links::trial_time(&self.cx);
-                self.links.with(&mut self.cx, port, |link| {
-                    link.on_echo_reply(&envelope, echo, trial, now)
-                })?;
+                let is_call = echo.purpose == Purpose::Call;
+                for port in if is_call { self.links.mates(port) } else { vec![port] } {
+                    self.links.with(&mut self.cx, port, |link| {
+                        link.on_echo_reply(&envelope, echo, trial, now)
+                    })?;
+                }
                 self.lag.watch(&mut self.cx, &mut self.links, port);
                 self.lag.tick(&mut self.cx, &self.links);
                 Ok(())
@@ -45,9 +54,12 @@ impl<D: Datapath> Control<D> {
                 if let News::Probe { port: origin_port, is_closed, lag } = relayed.news
                     && (relayed.id.origin, origin_port) == (envelope.sender, envelope.port)
                 {
-                    self.links
-                        .with(&mut self.cx, port, |link| link.on_companion(&envelope, is_closed));
-                    restart::on_probe(&mut self.cx, &mut self.links, port, lag);
+                    for port in self.links.mates(port) {
+                        self.links.with(&mut self.cx, port, |link| {
+                            link.on_companion(&envelope, is_closed)
+                        });
+                        restart::on_probe(&mut self.cx, &mut self.links, port, lag);
+                    }
                 }
                 if relayed.news.crosses_trials() || self.status(port) == Some(Status::Fabric) {
                     self.on_relayed(port, relayed);
@@ -114,6 +126,12 @@ impl<D: Datapath> Control<D> {
                 }
                 self.sweep.on_verify(cx, links, repair, id, hops, keys)
             }
+            News::Distances { sent_at, distances } => {
+                if cx.has_own_pipeline() && links.get(port).is_some_and(Link::knows_lanes) {
+                    self.multipath.on_distances(cx, links, port, sent_at, &distances);
+                    self.release_mended();
+                }
+            }
             _ if id.origin == cx.id || seen.is_inherited(id, cx.now) => {}
             News::List(Verb::Offer, keys) => {
                 let news = News::List(Verb::Offer, repair.on_offer(cx, seen, port, id, keys));
@@ -170,7 +188,12 @@ impl<D: Datapath> Control<D> {
                 }
             }
             News::Fail { .. } => links.disown_hosts(cx),
-            News::Carry { .. } | News::Probe { .. } => {}
+            News::Renew(keys) => self.multipath.on_renew(cx, links, &keys),
+            News::Multipath => self.multipath.on_call(cx.now),
+            News::Querier { network, family, response_time, holds } => {
+                self.snooping.on_querier((network, family), response_time, holds, cx.now)
+            }
+            News::Carry { .. } | News::Probe { .. } | News::Distances { .. } => {}
         }
     }
 }

@@ -1,25 +1,33 @@
 //! The events that the control logic takes, and the part that each goes to.
 
 mod frames;
+mod lanes;
 mod messages;
 
 use std::time::Duration;
 
+use arppath_common::control::is_control;
+use arppath_common::lanes::heir;
 use arppath_common::networks::Networks;
+use arppath_common::snooping::Traffic;
 use arppath_common::{Datapath, DropReason, Instant, Key, PortId, Punt, Verdict};
 
+use crate::bonds::{self, Bonds};
 use crate::carry::Carry;
 use crate::context::Context;
 use crate::early::Early;
 use crate::hold::Hold;
 use crate::lag::Lag;
 use crate::links::{Change, Links};
+use crate::load::Load;
 use crate::moves::Moves;
+use crate::multipath::Multipath;
 use crate::pace::Pace;
 use crate::refresh::Refresh;
 use crate::repair::Repair;
 use crate::seen::Seen;
 use crate::silent::Silent;
+use crate::snooping::Snooping;
 use crate::stowaway::Stowaway;
 use crate::sweep::Sweep;
 use crate::tenants::Tenants;
@@ -34,6 +42,10 @@ use crate::{
 pub struct Control<D> {
     pub(crate) cx: Context<D>,
     links: Links,
+    bonds: Bonds,
+    load: Load,
+    multipath: Multipath,
+    snooping: Snooping,
     seen: Seen,
     pace: Pace,
     lag: Lag,
@@ -59,8 +71,14 @@ impl<D: Datapath> Control<D> {
         let mut repair = Repair::default();
         // The last agent may have ended between closing a port and breaking its routes.
         repair.abandon_routes_via(&cx, |port| !cx.state(port).forwards());
+        let mut links = Links::new(&cx);
+        let multipath = Multipath::new(&cx, &mut links);
         Self {
-            links: Links::new(&cx),
+            links,
+            bonds: Bonds::default(),
+            load: Load::default(),
+            multipath,
+            snooping: Snooping::new(&cx),
             seen: Seen::new(cx.switch(), now),
             pace: Pace::default(),
             lag: Lag::new(&mut cx),
@@ -85,6 +103,12 @@ impl<D: Datapath> Control<D> {
         let mut held = self.cx.held(ingress, frame);
         match punt {
             _ if self.links.get(ingress).is_none() => self.cx.discard(held, DropReason::PortClosed),
+            Punt::Control
+                if Traffic::of(&held.frame).is_some()
+                    && !is_control(&held.frame, held.destination().mac()) =>
+            {
+                self.snoop(held)
+            }
             Punt::Hello | Punt::Control | Punt::Carry => {
                 if let Err(reason) = self.on_control_frame(ingress, &held.frame) {
                     self.cx.discard(held, reason);
@@ -119,6 +143,7 @@ impl<D: Datapath> Control<D> {
     /// Does what is due. Call it after each batch of events too, since it sends what they queued.
     pub fn tick(&mut self, now: Instant) {
         self.cx.now = now;
+        self.bonds.tick(&mut self.cx, &mut self.links);
         for port in self.links.ports(|_, link| link.deadline().is_some_and(|due| due <= now)) {
             let data_at = self.cx.switch().port(port).heard_at();
             self.links.with(&mut self.cx, port, |link| link.tick(data_at, now));
@@ -142,8 +167,9 @@ impl<D: Datapath> Control<D> {
         self.pace.spend(now, || {
             if repair.send_list(cx, links) { 1 } else { carry.send_next(cx, links) }
         });
-        links.end_turn(cx);
-        cx.switch().note_change();
+        self.tick_lanes();
+        self.links.end_turn(&mut self.cx);
+        self.cx.switch().note_change();
         self.cx.due = Some(self.deadline());
     }
 
@@ -152,6 +178,10 @@ impl<D: Datapath> Control<D> {
         let has_queue = self.carry.is_waiting() || self.repair.is_waiting();
         let timers = [
             self.links.deadline(),
+            self.bonds.deadline(self.cx.now),
+            self.load.deadline(&self.cx),
+            self.multipath.deadline(self.cx.now),
+            self.snooping.deadline(),
             self.tenants.deadline(),
             self.moves.deadline(),
             self.hold.deadline(),
@@ -176,17 +206,24 @@ impl<D: Datapath> Control<D> {
         }
         if reservations::join(cx, port, &config.networks) {
             self.repair.abandon_routes(cx, port);
+            self.multipath.drop_ports(cx, |it| it == port);
             self.tenants.forget_port(port);
         }
         let needed = reservations::needed_by(cx, &config.networks);
         reservations::reserve(cx, links, &needed.words());
-        links.add(cx, port, &config);
+        Load::set_speed(cx, port, None);
+        if self.bonds.get(port).is_none() {
+            self.bonds.assign(cx, port, None);
+        }
+        self.bonds.set_mac(port, config.mac);
+        links.add(cx, port, &config, self.bonds.get(port).map(|it| bonds::identity(it.0)));
         self.follow_links();
     }
 
     /// Removes a port, and tells its neighbour. Send the actions before letting go of the interface.
     pub fn remove_port(&mut self, port: PortId, now: Instant) {
         self.cx.now = now;
+        self.bonds.assign(&self.cx, port, None);
         self.links.remove(&mut self.cx, port);
         self.follow_links();
     }
@@ -195,7 +232,11 @@ impl<D: Datapath> Control<D> {
     pub fn set_carrier(&mut self, port: PortId, up: bool, now: Instant) {
         self.cx.now = now;
         if self.links.get(port).is_some() {
-            self.links.with(&mut self.cx, port, |link| link.set_carrier(up, now));
+            if self.bonds.set_carrier(port, up, now) {
+                self.bonds.tick(&mut self.cx, &mut self.links);
+            } else {
+                self.links.with(&mut self.cx, port, |link| link.set_carrier(up, now));
+            }
             self.follow_links();
         }
     }
@@ -219,11 +260,14 @@ impl<D: Datapath> Control<D> {
     /// Puts tables of the caller's own between the rules and ARP-Path.
     pub fn set_detour(&mut self, detour: Box<dyn Detour>) {
         self.cx.detour = Some(detour);
+        self.follow_pipeline();
     }
 
     /// Takes them away again.
     pub fn clear_detour(&mut self) {
-        self.cx.detour = None;
+        if self.cx.detour.take().is_some() {
+            self.follow_pipeline();
+        }
     }
 
     /// Carries out a verdict that the caller has reached, on a frame in the fabric's form.
@@ -314,8 +358,10 @@ impl<D: Datapath> Control<D> {
     fn follow_links(&mut self) {
         while let Some(change) = self.links.next_change() {
             match change {
+                Change::LostLanes(port) => self.multipath.drop_ports(&self.cx, |it| it == port),
                 Change::Failed(port) => self.repair.on_failed_link(port, self.cx.now),
                 Change::Stale(port) => {
+                    self.snooping.forget_port(port, heir(&self.cx.datapath, port), self.cx.now);
                     self.repair.abandon_routes(&self.cx, port);
                     self.hold.forget_port(&mut self.cx, port);
                     self.moves.forget_port(&mut self.cx, port);
@@ -324,10 +370,12 @@ impl<D: Datapath> Control<D> {
                 Change::Status(port, status) => {
                     if status.port_state().forwards() {
                         self.repair.on_open_port(&self.cx, port);
+                        self.snooping.on_open_port(&self.cx, port);
                     }
                     if status == Status::Fabric {
                         self.tenants.on_new_neighbor(self.cx.now);
                         self.repair.on_new_neighbor(self.cx.now);
+                        self.multipath.on_new_neighbor(self.cx.now);
                     }
                     let early = self.early.release(&mut self.cx, port, status);
                     early.into_iter().for_each(|held| self.run(held));

@@ -1,5 +1,6 @@
 //! Ports, and what each has found on its other end.
 
+mod bundles;
 mod cable;
 mod company;
 mod gauge;
@@ -11,6 +12,7 @@ mod pulse;
 mod segment;
 mod table;
 
+pub(crate) use self::bundles::{block, make_akin, members};
 pub(crate) use self::company::trial_time;
 pub(crate) use self::hello::on_hello;
 pub(crate) use self::link::{CHALLENGE_TIME, Link};

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use arppath_common::{Datapath, Instant, PortId, PortState, Rate};
 
+use super::bundles;
 use super::company::Probes;
 use super::link::Link;
 use super::neighbor::Neighbor;
@@ -27,6 +28,8 @@ pub(crate) enum Change {
     Stale(PortId),
     /// The link to a neighbour has failed. The frames that it brought are good.
     Failed(PortId),
+    /// The neighbour no longer takes part in multipath.
+    LostLanes(PortId),
     Status(PortId, Status),
 }
 
@@ -68,9 +71,11 @@ impl Links {
         cx: &mut Context<impl Datapath>,
         port: PortId,
         config: &PortConfig,
+        bond: Option<u64>,
     ) {
         let mut link =
             Link::new(config.mac, config.role, cx.config.hello_interval, cx.random.u64(..));
+        link.bond = bond;
         let shared = cx.switch().port(port);
         shared.trust_control(config.role != Role::Edge);
         shared.set_limits(
@@ -89,8 +94,8 @@ impl Links {
             self.links.remove(&port);
         }
         cx.switch().port(port).trust_control(false);
-        cx.switch().port(port).set_state(PortState::Blocked);
-        self.changes.push_back(Change::Stale(port));
+        bundles::block(cx, port);
+        self.changes.extend([Change::LostLanes(port), Change::Stale(port)]);
     }
 
     pub(crate) fn get(&self, port: PortId) -> Option<&Link> {
@@ -121,11 +126,34 @@ impl Links {
         ports
     }
 
+    /// The same, with one port for each bundle.
+    pub(crate) fn links_in(
+        &self,
+        cx: &mut Context<impl Datapath>,
+        state: PortState,
+    ) -> Vec<PortId> {
+        let mut ports = self.ports_in(cx, state);
+        ports.retain(|&port| !cx.switch().port(port).skips_floods());
+        ports
+    }
+
+    /// The ports of the bond that a port is in, or else the port alone. To whatever is at the other
+    /// end they are one port, so Probes and Calls know them by the first, and reach them all.
+    pub(crate) fn mates(&self, port: PortId) -> Vec<PortId> {
+        match self.get(port).filter(|link| link.neighbor.is_none()).and_then(|link| link.bond) {
+            Some(bond) => self.ports(|_, link| link.bond == Some(bond) && link.neighbor.is_none()),
+            None => vec![port],
+        }
+    }
+
     /// The ports on which `news` is flooded.
     fn ports_for(&self, cx: &mut Context<impl Datapath>, news: &News) -> Vec<PortId> {
         match news {
             // The others would count it as an unknown frame.
             News::Veto => self.ports(|_, link| link.marks.are_known),
+            _ if news.needs_lanes() => {
+                self.ports(|_, link| link.status == Status::Fabric && link.knows_lanes())
+            }
             _ if news.crosses_trials() => self.ports(|_, link| link.neighbor.is_some()),
             _ => self.ports_in(cx, PortState::Fabric),
         }
@@ -196,8 +224,23 @@ impl Links {
         let (was, state) = (link.status, cx.state(port));
         let session = link.neighbor.as_ref().map(|neighbor| (neighbor.id, neighbor.nonce));
         (link.gauge.overslept, link.lag) = (cx.overslept(), cx.lag);
+        let knew_lanes = link.knows_lanes();
         let result = event(link);
+        // Its other end counts on a member only once it has heard that this one forwards.
+        let has_opened = link.status == Status::Fabric && was != Status::Fabric;
+        link.due.hello |= link.knows_lanes() && (has_opened || !knew_lanes);
+        let seat = link.seat().filter(|_| cx.has_own_pipeline());
+        bundles::seat(cx, port, seat);
+        let keeps_kin = state == link.status.port_state()
+            && !link.is_shared()
+            && !cx.switch().port(port).is_bundled();
+        if seat.is_none() && link.status.port_state().forwards() && !keeps_kin {
+            bundles::stand_alone(cx.switch(), port);
+        }
         link.save(cx.switch().port(port));
+        if knew_lanes && !link.knows_lanes() {
+            self.changes.push_back(Change::LostLanes(port));
+        }
         cx.switch().note_change();
         let (status, due) = (link.status, mem::take(&mut link.due));
         if due.forgetting {
@@ -214,7 +257,8 @@ impl Links {
             }
         }
         if due.probe {
-            self.probe(cx, port, status != Status::Edge);
+            let is_open = |&port: &PortId| cx.state(port) == PortState::Edge;
+            self.probe(cx, port, !self.mates(port).iter().any(is_open));
         }
         if has_found_switch {
             // It may be on other edge ports too, with a cable that works only toward it.
@@ -273,6 +317,8 @@ impl Links {
                 has_lost: link.has_lost,
                 bounces: link.bounces(),
                 has_probes: self.probes.go_round(cx),
+                knows_lanes: cx.has_own_pipeline(),
+                is_open: link.status == Status::Fabric,
                 loser: switch.port(port).take_loser(),
             }),
         };
@@ -290,7 +336,8 @@ impl Links {
     }
 
     fn probe(&mut self, cx: &mut Context<impl Datapath>, port: PortId, is_closed: bool) {
-        let probe = self.originate(cx, News::Probe { port, is_closed, lag: cx.lag });
+        let probe =
+            self.originate(cx, News::Probe { port: self.mates(port)[0], is_closed, lag: cx.lag });
         self.send(cx, port, &Message::Relayed(probe));
     }
 
@@ -307,7 +354,11 @@ impl Links {
         let Some(link) = self.links.get(&port) else { return };
         self.counter += 1;
         cx.switch().counter.set(self.counter);
-        let envelope = Envelope { sender: cx.id, port, nonce: link.nonce(), counter: self.counter };
+        let is_probe =
+            matches!(message, Message::Relayed(Relayed { news: News::Probe { .. }, .. }));
+        let named = if is_probe { self.mates(port)[0] } else { port };
+        let envelope =
+            Envelope { sender: cx.id, port: named, nonce: link.nonce(), counter: self.counter };
         let mut frame =
             wire::encode(link.addresses(message), &envelope, message, cx.config.secret.as_ref());
         if let Message::Echo(Echo { purpose: Purpose::Try(mark), .. }) = message {
@@ -322,9 +373,13 @@ impl Links {
         }
     }
 
-    pub(crate) fn originate(&mut self, cx: &Context<impl Datapath>, news: News) -> Relayed {
+    pub(crate) fn next_stamp(&mut self) -> u64 {
         self.clock = self.clock.wrapping_add(1);
-        Relayed { id: MessageId { stamp: self.clock, origin: cx.id }, hops: HOP_LIMIT, news }
+        self.clock
+    }
+
+    pub(crate) fn originate(&mut self, cx: &Context<impl Datapath>, news: News) -> Relayed {
+        Relayed { id: MessageId { stamp: self.next_stamp(), origin: cx.id }, hops: HOP_LIMIT, news }
     }
 
     /// Sends `news` to every switch, at once.

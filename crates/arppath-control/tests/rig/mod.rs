@@ -248,13 +248,13 @@ pub(crate) fn play(mut script: &[u8]) {
                 )
             }
             3 => {
-                let frame = rig.control_frame(on, a % 19, bytes);
+                let frame = rig.control_frame(on, a % 23, bytes);
                 rig.arrive(on, frame);
             }
-            4 => rig.relay(on, a % 19, u64::from(b) << (a & 0x3f), bytes),
+            4 => rig.relay(on, a % 23, u64::from(b) << (a & 0x3f), bytes),
             5 => rig.relay(
                 on,
-                a % 19,
+                a % 23,
                 b.into(),
                 &words(&bytes.iter().map(|&byte| mac(byte % 16).bits()).collect::<Vec<_>>()),
             ),

@@ -114,6 +114,7 @@ class ArpPathNetDevice : public EthernetDeviceBase
     uint32_t m_tableSize{0};
     uint64_t m_deviceId{0};
     bool m_isProxy{false};
+    bool m_hasMultipath{false};
     std::string m_p4Program;
     std::string m_p4Commands;
 

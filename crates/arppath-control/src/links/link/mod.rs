@@ -10,6 +10,7 @@ use std::time::Duration;
 use arppath_common::control::{ALL_SWITCHES, FIRST_SELF, NEAREST_SWITCH};
 use arppath_common::{Instant, MacAddr, PortId};
 
+use super::bundles::Seat;
 use super::cable::Cable;
 use super::company::Company;
 use super::gauge::Gauge;
@@ -53,6 +54,10 @@ pub(crate) struct Link {
     pub(crate) gauge: Gauge,
     pub(crate) marks: Marks,
     pub(crate) segment: Segment,
+    /// Names the bond that the port is in.
+    pub(super) bond: Option<u64>,
+    /// The neighbour bundles its links. If so, whether its end of this one forwards.
+    pub(super) lanes: Option<bool>,
     /// The delay that the switch allows for.
     pub(super) lag: Duration,
     cable: Cable,
@@ -102,6 +107,8 @@ impl Link {
             gauge: Gauge::default(),
             marks: Marks::default(),
             segment: Segment::default(),
+            bond: None,
+            lanes: None,
             lag: Duration::ZERO,
             cable: Cable::default(),
             company: Company::default(),
@@ -134,6 +141,25 @@ impl Link {
 
     pub(crate) fn nonce(&self) -> u64 {
         self.nonce
+    }
+
+    pub(crate) fn has_carrier(&self) -> bool {
+        self.status != Status::Down
+    }
+
+    pub(crate) fn knows_lanes(&self) -> bool {
+        self.lanes.is_some()
+    }
+
+    /// Its place in a bundle, while it forwards.
+    pub(super) fn seat(&self) -> Option<Seat> {
+        match self.status {
+            Status::Edge => self.bond.map(|partner| Seat { partner, is_ready: true }),
+            Status::Fabric => {
+                Some(Seat { partner: self.neighbor.as_ref()?.id.0, is_ready: self.lanes? })
+            }
+            _ => None,
+        }
     }
 
     /// The destination and source for `message`.
@@ -183,7 +209,7 @@ impl Link {
             (self.has_lost, self.due.hello) = (true, status != Status::Down);
         }
         (self.status, self.heard, self.marks) = (status, 0, Marks::default());
-        (self.cable, self.first_data) = (Cable::Untested, None);
+        (self.cable, self.first_data, self.lanes) = (Cable::Untested, None, None);
         self.company.forget();
     }
 

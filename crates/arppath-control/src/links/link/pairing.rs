@@ -95,6 +95,7 @@ impl Link {
         let Hello { name, device_id, extras, echo, .. } = hello;
         self.segment.note_echo(echo);
         self.due.hello |= self.marks.on_hello(extras.as_ref());
+        self.lanes = extras.filter(|it| it.knows_lanes).map(|it| it.is_open);
         let number = extras.map_or(port.get().into(), |it| it.number);
         self.neighbor =
             Some(Neighbor { id, port, number, name, device_id, heard_at: now, nonce, counters });

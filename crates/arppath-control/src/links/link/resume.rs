@@ -42,6 +42,7 @@ impl Link {
             _ if self.role == Role::Edge => {}
             (PortState::Fabric, Some(neighbor)) => {
                 self.marks = Marks::resume(port);
+                self.lanes = port.is_bundled().then(|| port.is_ready());
                 (self.status, self.nonce, self.heard) =
                     (Status::Fabric, word(NONCE), neighbor.nonce);
                 (self.neighbor, self.expects_switch) = (Some(neighbor), true);

@@ -92,9 +92,7 @@ impl Link {
             let is_quiet =
                 now >= self.alert_until && self.status == Status::Edge && !self.is_shared();
             let interval = if is_quiet { self.interval.max(QUIET_INTERVAL) } else { self.interval };
-            // On the clock's multiples, so that one wake-up serves every port.
-            let interval = interval.as_nanos() as u64;
-            Instant::from_nanos((now.nanos() / interval + 1) * interval)
+            now.next_multiple_of(interval)
         };
         self.pace = (self.pace * 2).min(self.interval);
     }
