@@ -38,6 +38,26 @@ impl Kind {
     }
 }
 
+/// A unicast frame that needs a port.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs, reason = "the names say it")]
+pub struct Passage {
+    pub ingress: PortId,
+    pub now: Instant,
+    pub is_reply: bool,
+    pub source: Key,
+    pub destination: Key,
+}
+
+impl Passage {
+    /// Finds the port, and learns nothing. Only [`Datapath::pass`] calls this.
+    pub fn decide(self, datapath: &impl Datapath) -> Verdict {
+        let paths = ArpPath::new(datapath, self.ingress, self.now);
+        let verdict = paths.next_hop(self.destination, self.is_reply);
+        if paths.is_returning(self.source, verdict) { DropReason::SamePort.into() } else { verdict }
+    }
+}
+
 /// The path table, for a frame that has just arrived on a port that forwards.
 #[derive(Debug)]
 pub struct ArpPath<'a, D> {
@@ -64,11 +84,9 @@ impl<'a, D: Datapath> ArpPath<'a, D> {
         if self.is_from_host() {
             self.confirm(source, None)?;
         }
-        let verdict = self.pass(kind, destination);
-        if self.is_returning(source, verdict) {
-            return Ok(DropReason::SamePort.into());
-        }
-        if kind == Kind::Reply && !self.is_from_host() {
+        let (ingress, now, is_reply) = (self.ingress, self.now, kind == Kind::Reply);
+        let verdict = self.datapath.pass(Passage { ingress, now, is_reply, source, destination });
+        if is_reply && !self.is_from_host() && verdict != DropReason::SamePort.into() {
             self.confirm(source, verdict.egress())?;
         }
         Ok(verdict)
@@ -90,9 +108,9 @@ impl<'a, D: Datapath> ArpPath<'a, D> {
 
     /// Takes one of multipath's next hops if there are any, and otherwise the route. A reply teaches
     /// its way, and so always takes the route.
-    pub(crate) fn pass(&self, kind: Kind, destination: Key) -> Verdict {
+    fn next_hop(&self, destination: Key, is_reply: bool) -> Verdict {
         let hops = lanes::next_hops(self.datapath, destination, self.now);
-        let hops = hops.filter(|_| kind == Kind::Unicast);
+        let hops = hops.filter(|_| !is_reply);
         if let Some(hops) = hops.filter(|it| it.distance != 0) {
             let first = hops.ways.first().filter(|&it| self.state_of(it) == PortState::Fabric);
             return first.map_or(Verdict::Punt(Punt::Broken), Verdict::Forward);
@@ -134,7 +152,7 @@ impl<'a, D: Datapath> ArpPath<'a, D> {
 
     /// A stale route can lead a frame back to the ordinary switch that it came from. Another port there
     /// has had it already.
-    pub(crate) fn is_returning(&self, source: Key, verdict: Verdict) -> bool {
+    fn is_returning(&self, source: Key, verdict: Verdict) -> bool {
         let came_from = |port| {
             let entry = Table::new(self.datapath, self.now).get(source);
             entry.port().is_some_and(|it| self.datapath.switch().are_bundled(it, port))

@@ -6,8 +6,8 @@ use crate::rules::{RuleMemory, Scratch};
 use crate::snooping::{self, Groups};
 use crate::telemetry::Sample;
 use crate::{
-    BindingBucket, Bucket, Frame, FrameMut, Hop, Instant, Key, MacAddr, Outcome, PortId, Refusal,
-    Sighting, Stage, Step, Switch,
+    BindingBucket, Bucket, Frame, FrameMut, Hop, Instant, Key, MacAddr, Outcome, Passage, PortId,
+    Refusal, Sighting, Stage, Step, Switch, Verdict,
 };
 
 /// Where a data plane keeps its tables: BPF maps in the kernel, plain memory elsewhere.
@@ -79,6 +79,11 @@ pub trait Datapath: Sized {
     /// Calls [`Sighting::learn`], likewise.
     fn learn(&self, sighting: Sighting) -> Result<(), Refusal> {
         sighting.learn(self)
+    }
+
+    /// Calls [`Passage::decide`], likewise.
+    fn pass(&self, passage: Passage) -> Verdict {
+        passage.decide(self)
     }
 
     /// Calls [`lanes::spread`], likewise.

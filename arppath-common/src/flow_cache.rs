@@ -12,6 +12,7 @@ use crate::frame::{
 use crate::hash::GOLDEN_RATIO;
 use crate::lanes::Spread;
 use crate::telemetry::APT;
+use crate::verifier::opaque;
 use crate::{DropReason, Frame, FrameMut, Headers, Instant, PortId, Switch, rules};
 
 const POP_TAG: u8 = 1;
@@ -92,23 +93,54 @@ impl FlowCache {
         {
             return None;
         }
-        let (place, epoch) = ((u64::from(rest) << 32) | u64::from(ifindex), switch.epoch(tick));
-        let hash = (front.wrapping_mul(GOLDEN_RATIO) ^ back ^ place).wrapping_mul(GOLDEN_RATIO);
-        let flow = &mut self.0[(hash >> 56) as usize];
-        if (flow.header[0] ^ front)
-            | (flow.header[1] ^ back)
-            | (flow.header[2] ^ place)
-            | (flow.epoch ^ epoch)
-            != 0
-        {
+        let (header, epoch) = ([front, back, place(rest, ifindex)], switch.epoch(tick));
+        let flow = &mut self.0[index(header)];
+        if !flow.is_for(header, epoch) {
             core::hint::cold_path();
-            (flow.header, flow.epoch, flow.egress) = ([front, back, place], epoch, 0);
+            (flow.header, flow.epoch, flow.egress) = (header, epoch, 0);
         }
         Some(flow)
     }
+
+    /// A shortcut to the [`ports`](CachedFlow::ports) of a frame that has no tag in its bytes, and leaves
+    /// as it came. Any other frame needs [`open`](Self::open).
+    pub fn recall(
+        &self,
+        switch: &Switch,
+        frame: &impl Frame,
+        ifindex: u32,
+        tick: u64,
+    ) -> Option<[PortId; 2]> {
+        let (front, back) = (frame.u64_at(DST)?, frame.u64_at(SRC)?);
+        let [next_header] = frame.bytes_at(HEADER_LEN + IPV6_NEXT_HEADER)?;
+        let header = [front, back, place(frame.loose_tag(), ifindex)];
+        let (flow, ethertype) = (&self.0[index(header)], back as u16);
+        // As one number, so that a plain frame takes no jump.
+        let kind = |ethertype, next: u8| (u64::from(ethertype) << 8) | u64::from(next);
+        let is_plain = flow.is_for(header, switch.epoch(tick))
+            && frame.size() >= HEADER_LEN + IPV6_LEN
+            && ethertype != C_TAG
+            && opaque(kind(ethertype, next_header)) != kind(IPV6, ICMPV6)
+            && (flow.edits == 0 || (flow.edits == 1 << WAYS_AT && !flow.is_spread(frame)));
+        is_plain.then(|| Some([PortId::new(flow.ingress)?, PortId::new(flow.egress)?]))?
+    }
+}
+
+/// The last word of a [`CachedFlow::header`].
+fn place(tag: u32, ifindex: u32) -> u64 {
+    (u64::from(tag) << 32) | u64::from(ifindex)
+}
+
+fn index([front, back, place]: [u64; 3]) -> usize {
+    ((front.wrapping_mul(GOLDEN_RATIO) ^ back ^ place).wrapping_mul(GOLDEN_RATIO) >> 56) as usize
 }
 
 impl CachedFlow {
+    fn is_for(&self, header: [u64; 3], epoch: u64) -> bool {
+        let [front, back, place] = self.header;
+        (front ^ header[0]) | (back ^ header[1]) | (place ^ header[2]) | (self.epoch ^ epoch) == 0
+    }
+
     /// The ports that the frame comes from and goes to, unless the pipeline must decide.
     pub fn ports(&self, frame: &impl Frame) -> Option<[PortId; 2]> {
         let ports = [PortId::new(self.ingress)?, PortId::new(self.egress)?];

@@ -53,7 +53,7 @@ mod verdict;
 pub mod verifier;
 mod word;
 
-pub use arp_path::{ArpPath, Kind};
+pub use arp_path::{ArpPath, Kind, Passage};
 pub use binding::{Binding, BindingBucket};
 pub use bucket::Bucket;
 pub use counters::{Cast, Counters, PortCounters};

@@ -27,13 +27,26 @@ impl<T> Row<T> {
 }
 
 impl<T, const BUCKETS: usize> Shelf<T, BUCKETS> {
+    fn row_of(key: u64) -> usize {
+        mix(key) as usize % BUCKETS
+    }
+
     fn row(&self, key: u64) -> &Row<T> {
-        &self.0[mix(key) as usize % BUCKETS]
+        &self.0[Self::row_of(key)]
     }
 
     pub(crate) fn get(&self, key: u64) -> Option<&T> {
         let row = self.row(key);
         row.find(key).map(|way| &row.values[way])
+    }
+
+    /// Where a key's value is, for [`at`](Self::at).
+    pub(crate) fn place(&self, key: u64) -> Option<usize> {
+        self.row(key).find(key).map(|way| Self::row_of(key) * WAYS + way)
+    }
+
+    pub(crate) fn at(&self, place: usize) -> &T {
+        &self.0[place / WAYS % BUCKETS].values[place % WAYS]
     }
 
     /// Has `write` fill in the key's value before any reader can find it. Says whether there was room.

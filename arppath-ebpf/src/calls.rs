@@ -23,6 +23,8 @@ pub trait Calls {
     fn leave(&self, now: u64, rest: u64) -> u32;
     fn lean_leave(&self, now: u64, rest: u64) -> u32;
     fn learn(&self, first: u64, second: u64, third: u64) -> u32;
+    /// `rest` is the ingress port, with a bit above it for a reply.
+    fn pass(&self, now: u64, rest: u64, source: u64, destination: u64) -> u32;
     /// Gives the port, with the number of ways above it.
     fn spread(&self, now: u64, egress: u64) -> u32;
     fn is_snooped(&self, now: u64) -> u32;

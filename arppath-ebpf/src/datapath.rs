@@ -6,8 +6,8 @@ use arppath_common::rules::{RuleMemory, Scratch};
 use arppath_common::snooping::Groups;
 use arppath_common::telemetry::Sample;
 use arppath_common::{
-    BindingBucket, Bucket, Datapath, Frame, FrameMut, Hop, Instant, Key, MacAddr, Outcome, PortId,
-    Refusal, Sighting, Stage, Step, Switch,
+    BindingBucket, Bucket, Datapath, DropReason, Frame, FrameMut, Hop, Instant, Key, MacAddr,
+    Outcome, Passage, PortId, Refusal, Sighting, Stage, Step, Switch, Verdict,
 };
 use aya_ebpf::helpers::bpf_ktime_get_ns;
 
@@ -23,7 +23,7 @@ pub const FULL: bool = true;
 pub const LEAN: bool = false;
 
 /// OpenFlow and P4 name each port by itself, and have no bundles, multipath or snooping.
-const IS_BUILT_IN: bool = !cfg!(any(feature = "openflow", feature = "p4"));
+pub const IS_BUILT_IN: bool = !cfg!(any(feature = "openflow", feature = "p4"));
 
 /// The maps, and the hook whose frame it works on.
 pub struct Maps<'a, H, const IS_FULL: bool> {
@@ -58,6 +58,13 @@ impl<H: Context, const IS_FULL: bool> Datapath for Maps<'_, H, IS_FULL> {
 
     fn groups(&self) -> Option<&Groups> {
         IS_BUILT_IN.then(|| LISTENERS.get(0))?
+    }
+
+    fn pass(&self, passage: Passage) -> Verdict {
+        let Passage { ingress, now, is_reply, source, destination } = passage;
+        let rest = (u64::from(is_reply) << 8) | u64::from(ingress.get());
+        let code = self.hook.pass(now.nanos(), rest, source.bits(), destination.bits());
+        Outcome(code as u16).verdict().unwrap_or(DropReason::PortClosed.into())
     }
 
     fn spread(&self, _: &impl Frame, egress: PortId, now: Instant) -> Spread {

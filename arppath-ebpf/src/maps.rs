@@ -1,4 +1,4 @@
-//! The BPF maps. The agent sizes `TABLE` and `BINDINGS`, and maps them and the other arrays into its own memory.
+//! The BPF maps. The agent sizes `TABLE`, `BINDINGS` and `FLOW_CACHES`, and maps most arrays into its own memory.
 
 use arppath_common::lanes::Lanes;
 use arppath_common::layout::{QUEUES_PER_PORT, RuleWords};
@@ -8,6 +8,7 @@ use arppath_common::snooping::Groups;
 use arppath_common::{BindingBucket, Bucket, Cast, Counters, FloodOrder, FlowCache, Switch};
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, bpf_timer};
 use aya_ebpf::btf_maps::{self, ArrayOfMaps};
+use aya_ebpf::helpers::bpf_get_smp_processor_id;
 use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, DevMap, HashMap, PerCpuArray, ProgramArray, RingBuf, XskMap};
 
@@ -49,8 +50,10 @@ static GROUP_COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(2, 
 #[map]
 static CAPTURED: PerCpuArray<u32> = PerCpuArray::with_max_entries(1, 0);
 
+/// One for each CPU. In a per-CPU map, finding it would take another load, and its entries would
+/// straddle cache lines.
 #[map]
-static FLOW_CACHE: PerCpuArray<FlowCache> = PerCpuArray::with_max_entries(1, 0);
+static FLOW_CACHES: Array<FlowCache> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 #[map]
 static FLOOD_ORDER: PerCpuArray<FloodOrder> = PerCpuArray::with_max_entries(1, 0);
@@ -125,6 +128,6 @@ pub fn flood_order<'a>() -> Option<&'a mut FloodOrder> {
 }
 
 pub fn flow_cache<'a>() -> Option<&'a mut FlowCache> {
-    // SAFETY: as in `counters`.
-    FLOW_CACHE.get_ptr_mut(0).map(|flow_cache| unsafe { &mut *flow_cache })
+    // SAFETY: as in `counters`. The helper has no preconditions.
+    unsafe { FLOW_CACHES.get_ptr_mut(bpf_get_smp_processor_id()).map(|cache| &mut *cache) }
 }

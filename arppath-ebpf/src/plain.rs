@@ -23,7 +23,7 @@ fn arppath_xdp(context: XdpContext) -> u32 {
 
 #[xdp(frags)]
 fn arppath_lean_xdp(context: XdpContext) -> u32 {
-    handle::<_, LEAN>(&context, |_| None)
+    repeat(&context).unwrap_or_else(|| handle_apart(&context))
 }
 
 #[classifier]
@@ -34,7 +34,7 @@ fn arppath_tc(context: TcContext) -> i32 {
 /// The agent gives it no port that is on XDP.
 #[classifier]
 fn arppath_lean_tc(context: TcContext) -> i32 {
-    handle::<_, LEAN>(&context, |_| None)
+    repeat(&context).unwrap_or_else(|| handle_apart(&context))
 }
 
 /// For a switch with every port on XDP, which needs no pipeline here.
@@ -78,6 +78,27 @@ extern "C" fn arppath_behind_xdp(context: *mut __sk_buff) -> i32 {
     verdict.map_or(DONE, |verdict| arrival.send_on(verdict))
 }
 
+/// Sends a frame that the cache knows, and that leaves as it came. For most frames this is the whole
+/// program, and what it costs them is mostly the time to fetch its code.
+fn repeat<H: Hook>(hook: &H) -> Option<H::Action> {
+    let (switch, cache, tick, len) = (maps::switch()?, maps::flow_cache()?, tick(), hook.len());
+    let [ingress, egress] = cache.recall(switch, &hook.head(len), hook.ifindex(), tick)?;
+    let counters = maps::counters(Cast::Unicast)?;
+    send(hook, switch, counters, egress, len).inspect(|_| counters.received(ingress, len)).ok()
+}
+
+/// BPF's compiler keeps rare branches in line, so only a call keeps [`repeat`] in one short piece.
+/// The full program has no stack to spare for that.
+#[inline(never)]
+fn handle_apart<H: Hook>(hook: &H) -> H::Action {
+    handle::<H, LEAN>(hook, |_| None)
+}
+
+fn tick() -> u64 {
+    // SAFETY: the helper has no preconditions. The verifier makes it one load.
+    unsafe { bpf_jiffies64() }
+}
+
 /// `take_over` finishes with a frame that has been through the pipeline at an earlier hook, if it has.
 fn handle<H: Hook, const IS_FULL: bool>(
     hook: &H,
@@ -90,8 +111,7 @@ fn handle<H: Hook, const IS_FULL: bool>(
     };
     let len = hook.len();
     let head = hook.head(len);
-    // SAFETY: the helper has no preconditions. The verifier makes it one load.
-    let flow = cache.open(switch, &head, hook.ifindex(), unsafe { bpf_jiffies64() });
+    let flow = cache.open(switch, &head, hook.ifindex(), tick());
     let Some((flow, [ingress, egress])) =
         flow.as_deref().and_then(|flow| Some((flow, flow.ports(&head)?)))
     else {

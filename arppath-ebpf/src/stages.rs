@@ -1,7 +1,7 @@
 //! The bodies of the global functions.
 
 use arppath_common::lanes::{self, Spread};
-use arppath_common::{Instant, Outcome, PortId, Sighting, Stage, Step, snooping};
+use arppath_common::{Instant, Key, Outcome, Passage, PortId, Sighting, Stage, Step, snooping};
 
 use crate::calls::{Calls, LEARNED, unpack};
 use crate::context::Context;
@@ -31,6 +31,13 @@ global_functions! {
     fn learn(hook, first, second, third) {
         let learned = Sighting::from_words([first, second, third])?.learn(&Maps::<_, FULL>::get(hook)?);
         Some(learned.err().map_or(LEARNED, |refusal| refusal as u32))
+    }
+
+    fn pass(hook, now, rest, source, destination) {
+        let (ingress, now, is_reply) = (PortId::new(rest as u8)?, Instant::from_nanos(now), rest >> 8 != 0);
+        let [source, destination] = [source, destination].map(Key::from_bits);
+        let passage = Passage { ingress, now, is_reply, source, destination };
+        Some(passage.decide(&Maps::<_, FULL>::get(hook)?).code().into())
     }
 
     fn spread(hook, now, egress) {

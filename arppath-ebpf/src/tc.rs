@@ -20,7 +20,8 @@ use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 
 use crate::context::{Context, Whole, whole_frame};
-use crate::datapath::{FULL, LEAN, Maps};
+use crate::datapath::{FULL, IS_BUILT_IN, LEAN, Maps};
+use crate::global::keep;
 use crate::hook::{Arrival, Hook, coarse_time};
 use crate::maps::{self, GATE};
 use crate::packet::Packet;
@@ -50,7 +51,12 @@ fn spread<const IS_FULL: bool>(context: *mut __sk_buff, ingress: u64, now: u64) 
         Pipeline::new(&maps, ingress, Instant::from_nanos(now)).flood(
             &mut hook.whole(),
             |_, audience| {
-                arppath_copy(context, ingress.get().into(), audience.to_bits());
+                let listeners = if IS_BUILT_IN {
+                    arppath_find_listeners(context, audience.to_bits())
+                } else {
+                    0
+                };
+                arppath_copy(context, ingress.get().into(), audience.to_bits(), listeners.into());
             },
         );
     }
@@ -67,19 +73,33 @@ fn arppath_gate(context: TcContext) -> i32 {
     TC_ACT_UNSPEC
 }
 
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn arppath_find_listeners(context: *mut __sk_buff, audience: u64) -> u32 {
+    let (hook, network) = (&TcContext::new(context), Audience::from_bits(audience).network);
+    let find = |maps| Listeners::find(&maps, &hook.whole(), network, coarse_time());
+    Maps::<_, LEAN>::get(hook).map_or(0, find)
+}
+
 /// Sends the copies of one form.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn arppath_copy(context: *mut __sk_buff, ingress: u64, audience: u64) -> u32 {
-    copy_to_ports(&TcContext::new(context), ingress as u8, Audience::from_bits(audience))
+extern "C" fn arppath_copy(
+    context: *mut __sk_buff,
+    ingress: u64,
+    audience: u64,
+    listeners: u64,
+) -> u32 {
+    keep(listeners);
+    let audience = Audience::from_bits(audience);
+    copy_to_ports(&TcContext::new(context), ingress as u8, audience, listeners as u32)
         .is_some()
         .into()
 }
 
-fn copy_to_ports(hook: &TcContext, ingress: u8, audience: Audience) -> Option<()> {
+fn copy_to_ports(hook: &TcContext, ingress: u8, audience: Audience, listeners: u32) -> Option<()> {
     let (tables, len) = (Maps::<_, LEAN>::get(hook)?, Context::len(hook));
-    let (switch, listeners) =
-        (tables.switch(), Listeners::of(&tables, &hook.whole(), audience.network, coarse_time()));
+    let (switch, listeners) = (tables.switch(), Listeners::at(&tables, listeners));
     let counters = maps::counters(Cast::of(&hook.whole()))?;
     // SAFETY: the helper has no preconditions.
     let random = || unsafe { bpf_get_prandom_u32() };

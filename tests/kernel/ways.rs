@@ -14,8 +14,9 @@ use crate::support::*;
 
 const FLOWS: u16 = 64;
 
-fn on_cables(hook: Hook, cables: usize, flags: &str) -> Fabric {
-    let fabric = Fabric::up(hook, &format!("{} {flags}", parallel(2, cables, 1).path().display()));
+fn on_cables(hook: Hook, cables: usize) -> Fabric {
+    let file = parallel(2, cables, 1);
+    let fabric = Fabric::up(hook, file.path().to_str().unwrap());
     await_bundle(&fabric, cables);
     fabric
 }
@@ -74,7 +75,7 @@ fn spread(fabric: &Fabric, [from, to]: [&str; 2], address: MacAddr) -> Vec<usize
 }
 
 fn parallel_cables_share_flows_and_one_takes_the_floods(hook: Hook) {
-    let fabric = on_cables(hook, 4, "");
+    let fabric = on_cables(hook, 4);
     eventually("each cable has its share", || {
         spread(&fabric, ["h1", "h2"], fabric.mac("h2")).iter().all(|&it| it >= 10)
     });
@@ -122,7 +123,7 @@ fn cut_each(fabric: &Fabric, [from, to]: [&str; 2], cables: &[[Plug; 2]], mended
 }
 
 fn the_loss_of_a_member_needs_no_repair(hook: Hook) {
-    let fabric = on_cables(hook, 3, "");
+    let fabric = on_cables(hook, 3);
     let requested = fabric.repairs("requested");
     cut_each(&fabric, ["h1", "h2"], &fabric.links_of("s1"), || {
         fabric.await_ring();

@@ -1,4 +1,4 @@
-//! The built-in pipeline: a frame enters its network, meets the rules and then [`ArpPath`], and leaves.
+//! The built-in pipeline: a frame enters its network, meets the rules and then [`ArpPath`](crate::ArpPath), and leaves.
 
 mod checks;
 mod networks;
@@ -16,8 +16,8 @@ use crate::networks::Network;
 use crate::rules::{are_in_force, may_tag};
 use crate::telemetry::APT;
 use crate::{
-    ArpPath, Datapath, DropReason, Frame, FrameMut, Headers, Instant, Kind, Mark, PortId,
-    PortState, Punt, Ruling, Stage, Switch, Table, Verdict,
+    Datapath, DropReason, Frame, FrameMut, Headers, Instant, Mark, Passage, PortId, PortState,
+    Punt, Ruling, Stage, Switch, Table, Verdict,
 };
 
 /// How often the rules are asked while the agent changes them.
@@ -86,7 +86,7 @@ impl<'a, D: Datapath> Pipeline<'a, D> {
         self.resolve(frame, verdict)
     }
 
-    /// All that a frame must pass before [`ArpPath`] may see it, for a caller that takes the steps itself.
+    /// All that a frame must pass before [`ArpPath`](crate::ArpPath) may see it, for a caller that takes the steps itself.
     pub fn check(&self, frame: &impl Frame, ruling: Ruling) -> Result<(), Verdict> {
         self.0.check(frame, ruling)
     }
@@ -115,11 +115,10 @@ impl<'a, D: Datapath> Pipeline<'a, D> {
     /// Looks for the destination of a unicast frame, and learns nothing from it.
     pub fn look_up(&self, frame: &impl Frame) -> Verdict {
         let Stages { datapath, ingress, now } = self.0;
-        let paths = ArpPath::new(datapath, ingress, now);
         let forward = |it: Headers| {
             let [source, destination] = [it.src, it.dst].map(|mac| self.network(frame).key(mac));
-            let verdict = paths.pass(Kind::of(frame, &it, false), destination);
-            if paths.is_returning(source, verdict) { DropReason::SamePort.into() } else { verdict }
+            let is_reply = it.is_reply(frame);
+            datapath.pass(Passage { ingress, now, is_reply, source, destination })
         };
         self.spread(frame, Headers::parse(frame).map_or_else(Verdict::from, forward))
     }

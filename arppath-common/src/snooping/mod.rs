@@ -90,6 +90,16 @@ impl<'a> Listeners<'a> {
         network: Network,
         now: Instant,
     ) -> Self {
+        Self::at(datapath, Self::find(datapath, frame, network, now))
+    }
+
+    /// The first half of that. Its result fits a BPF call, so the kernel needs stack for one half at a time.
+    pub fn find(
+        datapath: &impl Datapath,
+        frame: &impl Frame,
+        network: Network,
+        now: Instant,
+    ) -> u32 {
         let find = || {
             let groups = Groups::of(datapath, now)?;
             let (family, rest, group) = match Traffic::of(frame)? {
@@ -99,11 +109,17 @@ impl<'a> Listeners<'a> {
                     (family, GroupKey::others(network, family), Some(address))
                 }
             };
-            let rest = groups.ports.get(rest.0)?;
-            let own = |address| groups.ports.get(GroupKey::new(network, family, address).0);
+            let rest = groups.ports.place(rest.0)?;
+            let own = |address| groups.ports.place(GroupKey::new(network, family, address).0);
             Some(group.and_then(own).unwrap_or(rest))
         };
-        Self(find())
+        find().map_or(0, |place| place as u32 + 1)
+    }
+
+    /// The second half.
+    pub fn at(datapath: &'a impl Datapath, found: u32) -> Self {
+        let place = (found as usize).checked_sub(1);
+        Self(place.and_then(|place| Some(datapath.groups()?.ports.at(place))))
     }
 
     /// Whether a port is among them.

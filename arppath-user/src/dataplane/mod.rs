@@ -156,6 +156,10 @@ impl Dataplane {
         loader.override_global("ARPPATH_REORDERS_READS", &reorders_reads, true);
         loader.map_max_entries("TABLE", settings.buckets());
         loader.map_max_entries("BINDINGS", Binding::buckets(settings.is_proxy));
+        if object == Object::Plain {
+            let cpus = aya::util::nr_cpus().map_err(|(path, error)| anyhow!("{path}: {error}"))?;
+            loader.map_max_entries("FLOW_CACHES", cpus as u32);
+        }
         for (folder, name) in
             pins.into_iter().flat_map(|folder| PINNED_MAPS.map(|name| (folder, name)))
         {

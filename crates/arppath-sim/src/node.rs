@@ -122,6 +122,7 @@ impl World<'_> {
         let (now, node) = (self.nodes[switch].clock.coarse(self.now), &mut self.nodes[switch]);
         let Some(tables) = node.control.as_ref().map(Control::datapath) else { return };
         let flow_cache = node.flow_cache.get_or_insert_default();
+        let shortcut = flow_cache.recall(tables.switch(), &frame, port.get().into(), now.nanos());
         let flow = flow_cache.open(tables.switch(), &frame, port.get().into(), now.nanos());
         let recalled = flow.as_ref().and_then(|flow| {
             let ([_, egress], mut edited) = (flow.ports(&frame)?, frame.clone());
@@ -133,6 +134,10 @@ impl World<'_> {
             };
             Some((Verdict::Forward(egress), edited, written(tables, &frame, now)))
         });
+        if let Some([_, egress]) = shortcut {
+            let is_same = |it: &(_, _, _)| it.0 == Verdict::Forward(egress) && it.1 == frame;
+            assert!(recalled.as_ref().is_some_and(is_same), "the flow cache's shortcut is wrong");
+        }
         let arrived = recalled.as_ref().map(|_| frame.clone());
         let decided = Pipeline::new(tables, port, now).run(&mut frame);
         let (entered, mut copies) = (frame.clone(), Vec::new());
