@@ -103,7 +103,7 @@ fn copy_to_ports(hook: &TcContext, ingress: u8, audience: Audience, listeners: u
     let counters = maps::counters(Cast::of(&hook.whole()))?;
     // SAFETY: the helper has no preconditions.
     let random = || unsafe { bpf_get_prandom_u32() };
-    let copy = |egress| {
+    let copy = move |egress| {
         if listeners.includes(switch, egress) {
             copy_to(hook, switch, counters, egress, len);
         }
