@@ -32,11 +32,12 @@ impl Ovs {
         Self([server, Background::start(&mut Self::command("ovs-vswitchd --pidfile"))])
     }
 
-    /// A bridge with a bond of these interfaces, and with others.
+    /// A bridge with a bond of these interfaces, and with others. At its usual slow rate it waits 90 s
+    /// for a partner, so an agent may take its time to restart.
     fn bridge(&self, name: &str, bonded: &str, others: &[&str]) {
         let mut script = format!(
             "ovs-vsctl add-br {name} -- set bridge {name} datapath_type=netdev \
-             -- add-bond {name} {name}-bond {bonded} lacp=active bond_mode=balance-tcp other_config:lacp-time=fast"
+             -- add-bond {name} {name}-bond {bonded} lacp=active bond_mode=balance-tcp"
         );
         script.extend(others.iter().map(|it| format!(" -- add-port {name} {it}")));
         run(&mut Self::command(&script));
@@ -71,8 +72,9 @@ fn tcp_survives_the_loss_of_either_cable_to_open_vswitch(hook: Hook) {
     let flags = format!("--hook {hook} --prepare-peers {PIN} -i p1:bond=up -i p2:bond=up -i p3");
     let mut agent = Agent::start(&flags);
     await_members(&["active"; 2]);
-    let agreed = run(&mut Ovs::command("ovs-appctl lacp/show"));
-    assert_eq!(agreed.matches("current attached").count(), 2, "{agreed}");
+    eventually("Open vSwitch has agreed too", || {
+        run(&mut Ovs::command("ovs-appctl lacp/show")).matches("current attached").count() == 2
+    });
 
     let (address, has_ended, started) =
         ("10.0.0.2".parse().unwrap(), AtomicBool::new(false), Instant::now());
