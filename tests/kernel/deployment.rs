@@ -113,7 +113,7 @@ fn the_unit_has_the_fewest_capabilities_that_work(hook: Hook) {
 }
 
 #[test]
-fn two_machines_share_a_fabric_with_a_loop_of_tunnels() {
+fn two_machines_share_a_fabric_over_a_bundle_of_tunnels() {
     sandbox();
     sh("for n in 1 2; do ip netns add m$n; ip netns add h$n; done
         ip -n m1 link add wan mtu 1550 type veth peer name wan netns m2 mtu 1550
@@ -129,14 +129,14 @@ fn two_machines_share_a_fabric_with_a_loop_of_tunnels() {
             netns(name).command(ARPPATH).args(["run", "--name", name, "-ivx1", "-ivx2", "-ilan"]),
         )
     });
-    let await_loop = || {
-        eventually("both tunnels are links", || {
+    let await_bundle = || {
+        eventually("the tunnels are a bundle", || {
             ["m1", "m2"].iter().all(|name| {
-                arppath(&format!("show ports --name {name}")).matches(" fabric ").count() == 2
+                arppath(&format!("show bundles --name {name}")).matches(" active ").count() == 2
             })
         })
     };
-    await_loop();
+    await_bundle();
     // With the far agent away, its data plane's answers keep an idle tunnel a link.
     let tunnel = Tap::open(&netns("m1"), "vx1");
     switches[1].signal(Signal::SIGSTOP);
@@ -150,14 +150,11 @@ fn two_machines_share_a_fabric_with_a_loop_of_tunnels() {
     assert_eq!(transfer(tcp_pair(&h1, &h2, address), |sent| sent < 200), 200);
 
     let (sender, receiver) = (Tap::open(&h1, "eth0"), Tap::open(&h2, "eth0"));
-    let lost_races = || {
-        json("show counters --name m1")["drops"]["lost_race"].as_u64().unwrap()
-            + json("show counters --name m2")["drops"]["lost_race"].as_u64().unwrap()
-    };
-    let before = lost_races();
-    sender.send(&frames::numbered(arppath_common::MacAddr::BROADCAST, mac(1), 7));
-    eventually("the other copies have lost", || lost_races() >= before + 2);
-    assert_eq!((receiver.expect_numbers(1), receiver.drain_numbers()), (vec![7], vec![]));
+    for number in [7, 8] {
+        sender.send(&frames::numbered(arppath_common::MacAddr::BROADCAST, mac(1), number));
+        assert_eq!(receiver.expect_numbers(1), [number]);
+    }
+    assert!(receiver.drain_numbers().is_empty());
 
     let stream = Stream::new(&h1, &h2, address, Duration::from_millis(1)).unwrap();
     for tunnel in ["vx1", "vx2"] {
@@ -166,7 +163,7 @@ fn two_machines_share_a_fabric_with_a_loop_of_tunnels() {
             stream.across(|| sh(&format!("ip -n m2 link set {tunnel} down"))).unwrap();
         assert!(delivery.outage().is_some() && delivery.duplicated == 0);
         sh(&format!("ip -n m2 link set {tunnel} up"));
-        await_loop();
+        await_bundle();
     }
 }
 

@@ -182,6 +182,10 @@ fn linux_agrees_over_lacp(hook: Hook) {
          for it in eth0 eth1; do ethtool -s $it speed 1000 duplex full; {IP} link set $it master trunk; done; \
          {IP} address add 10.0.0.1/8 dev trunk; {IP} link set trunk up"
     ));
+    if hook == Hook::Xdp {
+        // XDP cannot pass on a checksum that is left for the NIC to finish.
+        guest.sh("for it in eth0 eth1; do ethtool -K $it tx off; done");
+    }
     let await_members = |states: [&str; 2]| {
         eventually(&format!("the members are {states:?}"), || {
             json("show bundles").as_array().unwrap().iter().map(|it| &it["state"]).eq(states)
