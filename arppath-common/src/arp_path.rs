@@ -3,11 +3,11 @@
 //! A pipeline may use all of it, through [`ArpPath::switch`], or each step by itself. The exact
 //! conditions on which a route changes are in `learn.rs`.
 
-use crate::lanes;
+use crate::spreading::next_hops;
 use crate::verifier::forget;
 use crate::{
     Datapath, DropReason, Frame, Headers, Instant, Key, PortId, PortState, Punt, Refusal, Route,
-    Sighting, Table, Verdict,
+    Sighting, Table, Transit, Verdict,
 };
 
 /// How often learning is tried while other cores change the same entry. Two cores that run in
@@ -38,18 +38,7 @@ impl Kind {
     }
 }
 
-/// A unicast frame that needs a port.
-#[derive(Clone, Copy, Debug)]
-#[allow(missing_docs, reason = "the names say it")]
-pub struct Passage {
-    pub ingress: PortId,
-    pub now: Instant,
-    pub is_reply: bool,
-    pub source: Key,
-    pub destination: Key,
-}
-
-impl Passage {
+impl Transit {
     /// Finds the port, and learns nothing. Only [`Datapath::pass`] calls this.
     pub fn decide(self, datapath: &impl Datapath) -> Verdict {
         let paths = ArpPath::new(datapath, self.ingress, self.now);
@@ -85,7 +74,7 @@ impl<'a, D: Datapath> ArpPath<'a, D> {
             self.confirm(source, None)?;
         }
         let (ingress, now, is_reply) = (self.ingress, self.now, kind == Kind::Reply);
-        let verdict = self.datapath.pass(Passage { ingress, now, is_reply, source, destination });
+        let verdict = self.datapath.pass(Transit { ingress, now, is_reply, source, destination });
         if is_reply && !self.is_from_host() && verdict != DropReason::SamePort.into() {
             self.confirm(source, verdict.egress())?;
         }
@@ -109,7 +98,7 @@ impl<'a, D: Datapath> ArpPath<'a, D> {
     /// Takes one of multipath's next hops if there are any, and otherwise the route. A reply teaches
     /// its way, and so always takes the route.
     fn next_hop(&self, destination: Key, is_reply: bool) -> Verdict {
-        let hops = lanes::next_hops(self.datapath, destination, self.now);
+        let hops = next_hops(self.datapath, destination, self.now);
         let hops = hops.filter(|_| !is_reply);
         if let Some(hops) = hops.filter(|it| it.distance != 0) {
             let first = hops.ways.first().filter(|&it| self.state_of(it) == PortState::Fabric);
@@ -138,8 +127,9 @@ impl<'a, D: Datapath> ArpPath<'a, D> {
         Table::new(self.datapath, self.now).follow(destination, shortcut, |entry| {
             match entry.port() {
                 Some(egress) if onward(egress) => Verdict::Forward(egress),
-                Some(egress) if !leads_back(egress) => lanes::heir(self.datapath, egress)
-                    .map_or(Verdict::Punt(Punt::Broken), Verdict::Forward),
+                Some(egress) if !leads_back(egress) => {
+                    self.datapath.heir(egress).map_or(Verdict::Punt(Punt::Broken), Verdict::Forward)
+                }
                 Some(_) if !self.state.forwards() => Verdict::Punt(Punt::Broken),
                 Some(_) if self.is_from_host() => DropReason::SamePort.into(),
                 // The frame was under way when the route turned round, and the neighbour turned first.

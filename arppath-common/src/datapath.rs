@@ -1,13 +1,13 @@
 //! What the pipeline needs from whatever runs it.
 
-use crate::lanes::{self, Lanes, Spread};
+use crate::lanes::{Lanes, Spread};
 use crate::networks::Alias;
 use crate::rules::{RuleMemory, Scratch};
-use crate::snooping::{self, Groups};
+use crate::snooping::{Groups, Traffic};
 use crate::telemetry::Sample;
 use crate::{
-    BindingBucket, Bucket, Frame, FrameMut, Hop, Instant, Key, MacAddr, Outcome, Passage, PortId,
-    Refusal, Sighting, Stage, Step, Switch, Verdict,
+    BindingBucket, Bucket, Frame, FrameMut, Hop, Instant, Key, MacAddr, Outcome, PortId, Refusal,
+    Sighting, Stage, Step, Switch, Transit, Verdict,
 };
 
 /// Where a data plane keeps its tables: BPF maps in the kernel, plain memory elsewhere.
@@ -39,6 +39,11 @@ pub trait Datapath: Sized {
     /// The memory for bundles and multipath. With none, each port stands alone.
     fn lanes(&self) -> Option<&Lanes> {
         None
+    }
+
+    /// Another member of the bundle of a port that has closed.
+    fn heir(&self, port: PortId) -> Option<PortId> {
+        self.lanes()?.heir(self.switch(), port)
     }
 
     /// The memory for snooping. With none, all multicast floods.
@@ -81,18 +86,18 @@ pub trait Datapath: Sized {
         sighting.learn(self)
     }
 
-    /// Calls [`Passage::decide`], likewise.
-    fn pass(&self, passage: Passage) -> Verdict {
-        passage.decide(self)
+    /// Calls [`Transit::decide`], likewise.
+    fn pass(&self, transit: Transit) -> Verdict {
+        transit.decide(self)
     }
 
-    /// Calls [`lanes::spread`], likewise.
+    /// Calls [`Spread::find`], likewise.
     fn spread(&self, frame: &impl Frame, egress: PortId, now: Instant) -> Spread {
-        lanes::spread(self, frame, egress, now)
+        Spread::find(self, frame, egress, now)
     }
 
-    /// Calls [`snooping::is_snooped`], likewise.
+    /// Calls [`Traffic::is_snooped`], likewise.
     fn is_snooped(&self, frame: &impl Frame, now: Instant) -> bool {
-        snooping::is_snooped(self, frame, now)
+        Traffic::is_snooped(self, frame, now)
     }
 }

@@ -7,7 +7,7 @@ use arppath_common::snooping::Groups;
 use arppath_common::telemetry::Sample;
 use arppath_common::{
     BindingBucket, Bucket, Datapath, DropReason, Frame, FrameMut, Hop, Instant, Key, MacAddr,
-    Outcome, Passage, PortId, Refusal, Sighting, Stage, Step, Switch, Verdict,
+    Outcome, PortId, Refusal, Sighting, Stage, Step, Switch, Transit, Verdict,
 };
 use aya_ebpf::helpers::bpf_ktime_get_ns;
 
@@ -60,8 +60,8 @@ impl<H: Context, const IS_FULL: bool> Datapath for Maps<'_, H, IS_FULL> {
         IS_BUILT_IN.then(|| LISTENERS.get(0))?
     }
 
-    fn pass(&self, passage: Passage) -> Verdict {
-        let Passage { ingress, now, is_reply, source, destination } = passage;
+    fn pass(&self, transit: Transit) -> Verdict {
+        let Transit { ingress, now, is_reply, source, destination } = transit;
         let rest = (u64::from(is_reply) << 8) | u64::from(ingress.get());
         let code = self.hook.pass(now.nanos(), rest, source.bits(), destination.bits());
         Outcome(code as u16).verdict().unwrap_or(DropReason::PortClosed.into())

@@ -1,7 +1,8 @@
 //! The bodies of the global functions.
 
-use arppath_common::lanes::{self, Spread};
-use arppath_common::{Instant, Key, Outcome, Passage, PortId, Sighting, Stage, Step, snooping};
+use arppath_common::lanes::Spread;
+use arppath_common::snooping::Traffic;
+use arppath_common::{Instant, Key, Outcome, PortId, Sighting, Stage, Step, Transit};
 
 use crate::calls::{Calls, LEARNED, unpack};
 use crate::context::Context;
@@ -36,19 +37,19 @@ global_functions! {
     fn pass(hook, now, rest, source, destination) {
         let (ingress, now, is_reply) = (PortId::new(rest as u8)?, Instant::from_nanos(now), rest >> 8 != 0);
         let [source, destination] = [source, destination].map(Key::from_bits);
-        let passage = Passage { ingress, now, is_reply, source, destination };
-        Some(passage.decide(&Maps::<_, FULL>::get(hook)?).code().into())
+        let transit = Transit { ingress, now, is_reply, source, destination };
+        Some(transit.decide(&Maps::<_, FULL>::get(hook)?).code().into())
     }
 
     fn spread(hook, now, egress) {
         let (maps, frame) = (Maps::<_, LEAN>::get(hook)?, hook.frame(hook.len()));
-        let Spread { port, ways } = lanes::spread(&maps, &frame, PortId::new(egress as u8)?, Instant::from_nanos(now));
+        let Spread { port, ways } = Spread::find(&maps, &frame, PortId::new(egress as u8)?, Instant::from_nanos(now));
         Some(u32::from(u16::from_be_bytes([ways, port.get()])))
     }
 
     fn is_snooped(hook, now) {
         let maps = Maps::<_, LEAN>::get(hook)?;
-        Some(snooping::is_snooped(&maps, &hook.whole(), Instant::from_nanos(now)).into())
+        Some(Traffic::is_snooped(&maps, &hook.whole(), Instant::from_nanos(now)).into())
     }
 
     fn capture_verdict(_hook, verdict) {

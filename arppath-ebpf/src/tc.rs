@@ -2,11 +2,10 @@
 
 use arppath_common::layout::{C_TAG, HEADER_LEN, IPV4, IPV6};
 use arppath_common::networks::Audience;
-use arppath_common::snooping::Listeners;
 use arppath_common::verifier::opaque;
 use arppath_common::{
-    Cast, Counters, Datapath, DropReason, FrameMut, Headers, Instant, MacAddr, Pipeline, PortId,
-    Punt, Switch, fold,
+    Cast, Counters, Datapath, DropReason, FrameMut, Headers, Instant, Listeners, MacAddr, Pipeline,
+    PortId, Punt, Switch, fold,
 };
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
 use aya_ebpf::bindings::{

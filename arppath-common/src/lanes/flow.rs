@@ -14,7 +14,7 @@ const FRAGMENT: u64 = 0x3fff;
 
 /// Of the IP addresses and any ports. Other frames go by their MAC addresses, if the caller
 /// `trusts_macs` to have one form. Each switch has its own seed.
-pub(super) fn hash(
+pub(crate) fn hash(
     switch: &Switch,
     frame: &impl Frame,
     headers: &Headers,

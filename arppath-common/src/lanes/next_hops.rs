@@ -22,7 +22,7 @@ pub struct NextHops {
 
 impl NextHops {
     /// The members of a bundle.
-    pub(super) fn among(ways: Ways) -> Self {
+    pub(crate) fn among(ways: Ways) -> Self {
         Self { ways, distance: 1, ..Self::default() }
     }
 

@@ -16,8 +16,8 @@ use crate::networks::Network;
 use crate::rules::{are_in_force, may_tag};
 use crate::telemetry::APT;
 use crate::{
-    Datapath, DropReason, Frame, FrameMut, Headers, Instant, Mark, Passage, PortId, PortState,
-    Punt, Ruling, Stage, Switch, Table, Verdict,
+    Datapath, DropReason, Frame, FrameMut, Headers, Instant, Mark, PortId, PortState, Punt, Ruling,
+    Stage, Switch, Table, Transit, Verdict,
 };
 
 /// How often the rules are asked while the agent changes them.
@@ -118,7 +118,7 @@ impl<'a, D: Datapath> Pipeline<'a, D> {
         let forward = |it: Headers| {
             let [source, destination] = [it.src, it.dst].map(|mac| self.network(frame).key(mac));
             let is_reply = it.is_reply(frame);
-            datapath.pass(Passage { ingress, now, is_reply, source, destination })
+            datapath.pass(Transit { ingress, now, is_reply, source, destination })
         };
         self.spread(frame, Headers::parse(frame).map_or_else(Verdict::from, forward))
     }

@@ -6,7 +6,7 @@ mod traffic;
 pub use self::traffic::{Family, Traffic};
 use crate::networks::Network;
 use crate::shelf::Shelf;
-use crate::{Datapath, Frame, Instant, PortId, PortState, Switch, Word};
+use crate::{Instant, PortId, Word};
 
 /// The listeners of each group. All zeros has every port get everything.
 #[derive(Debug)]
@@ -67,65 +67,16 @@ impl Groups {
         self.kept_until.set(end.nanos());
     }
 
-    fn of(datapath: &impl Datapath, now: Instant) -> Option<&Self> {
-        datapath.groups().filter(|it| now.nanos() < it.kept_until.get())
-    }
-}
-
-/// Whether the control logic must read a flood before it goes on. Only [`Datapath::is_snooped`] calls this.
-pub fn is_snooped(datapath: &impl Datapath, frame: &impl Frame, now: Instant) -> bool {
-    Groups::of(datapath, now).is_some()
-        && matches!(Traffic::of(frame), Some(Traffic::Signal(_) | Traffic::Report(_)))
-}
-
-/// The ports that want a flood.
-#[derive(Clone, Copy, Debug)]
-pub struct Listeners<'a>(Option<&'a [Word; 4]>);
-
-impl<'a> Listeners<'a> {
-    /// Those of a frame in a network.
-    pub fn of(
-        datapath: &'a impl Datapath,
-        frame: &impl Frame,
-        network: Network,
-        now: Instant,
-    ) -> Self {
-        Self::at(datapath, Self::find(datapath, frame, network, now))
+    pub(crate) fn are_kept(&self, now: Instant) -> bool {
+        now.nanos() < self.kept_until.get()
     }
 
-    /// The first half of that. Its result fits a BPF call, so the kernel needs stack for one half at a time.
-    pub fn find(
-        datapath: &impl Datapath,
-        frame: &impl Frame,
-        network: Network,
-        now: Instant,
-    ) -> u32 {
-        let find = || {
-            let groups = Groups::of(datapath, now)?;
-            let (family, rest, group) = match Traffic::of(frame)? {
-                Traffic::Signal(_) => return None,
-                Traffic::Report(family) => (family, GroupKey::routers(network, family), None),
-                Traffic::Stream(family, address) => {
-                    (family, GroupKey::others(network, family), Some(address))
-                }
-            };
-            let rest = groups.ports.place(rest.0)?;
-            let own = |address| groups.ports.place(GroupKey::new(network, family, address).0);
-            Some(group.and_then(own).unwrap_or(rest))
-        };
-        find().map_or(0, |place| place as u32 + 1)
+    /// Where a group's ports are, if it has an entry.
+    pub(crate) fn place(&self, key: GroupKey) -> Option<usize> {
+        self.ports.place(key.0)
     }
 
-    /// The second half.
-    pub fn at(datapath: &'a impl Datapath, found: u32) -> Self {
-        let place = (found as usize).checked_sub(1);
-        Self(place.and_then(|place| Some(datapath.groups()?.ports.at(place))))
-    }
-
-    /// Whether a port is among them.
-    pub fn includes(&self, switch: &Switch, port: PortId) -> bool {
-        let has_port =
-            |words: &[Word; 4]| (words[port.index() / 64].get() >> (port.index() % 64)) & 1 != 0;
-        self.0.is_none_or(|words| switch.port(port).state() != PortState::Edge || has_port(words))
+    pub(crate) fn ports_at(&self, place: usize) -> &[Word; 4] {
+        self.ports.at(place)
     }
 }

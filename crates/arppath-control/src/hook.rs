@@ -1,8 +1,7 @@
 //! A hook's part, outside the kernel.
 
 use arppath_common::control::{KIND_AT, kind};
-use arppath_common::snooping::Listeners;
-use arppath_common::{Datapath, FloodOrder, Instant, Pipeline, PortId, Verdict};
+use arppath_common::{Datapath, FloodOrder, Instant, Listeners, Pipeline, PortId, Verdict};
 
 /// Has `send` transmit a frame wherever the verdict of [`Pipeline::run`] says, and gives the final
 /// verdict. A punt or a drop is left to the caller.

@@ -5,9 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::iter;
 use std::time::Duration;
 
-use arppath_common::{
-    Cause, Datapath, Entry, Instant, Key, PortId, PortState, Route, lanes, offer,
-};
+use arppath_common::{Cause, Datapath, Entry, Instant, Key, PortId, PortState, Route, offer};
 
 use crate::context::Context;
 use crate::links::{CHALLENGE_TIME, Links};
@@ -383,7 +381,7 @@ fn may_be_newer(cx: &Context<impl Datapath>, entry: Entry, queued: Duration) -> 
 
 /// The member of a bundle that takes over a route whose own has closed.
 fn heir_of(cx: &Context<impl Datapath>, entry: Entry) -> Option<PortId> {
-    lanes::heir(&cx.datapath, entry.route.port().filter(|&port| !cx.state(port).forwards())?)
+    cx.datapath.heir(entry.route.port().filter(|&port| !cx.state(port).forwards())?)
 }
 
 fn has_failed(entry: Entry) -> bool {

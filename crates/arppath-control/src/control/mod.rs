@@ -7,7 +7,6 @@ mod messages;
 use std::time::Duration;
 
 use arppath_common::control::is_control;
-use arppath_common::lanes::heir;
 use arppath_common::networks::Networks;
 use arppath_common::snooping::Traffic;
 use arppath_common::{Datapath, DropReason, Instant, Key, PortId, Punt, Verdict};
@@ -361,7 +360,7 @@ impl<D: Datapath> Control<D> {
                 Change::LostLanes(port) => self.multipath.drop_ports(&self.cx, |it| it == port),
                 Change::Failed(port) => self.repair.on_failed_link(port, self.cx.now),
                 Change::Stale(port) => {
-                    self.snooping.forget_port(port, heir(&self.cx.datapath, port), self.cx.now);
+                    self.snooping.forget_port(port, self.cx.datapath.heir(port), self.cx.now);
                     self.repair.abandon_routes(&self.cx, port);
                     self.hold.forget_port(&mut self.cx, port);
                     self.moves.forget_port(&mut self.cx, port);

@@ -6,10 +6,11 @@ use std::time::Duration;
 use arppath_common::lanes::{NextHops, Ways};
 use arppath_common::{Datapath, Instant, Key, PortId};
 
-use super::ROUND;
 use crate::context::Context;
 use crate::message::{Distance, is_later};
 
+/// The time between the news of one host.
+pub(super) const ROUND: Duration = Duration::from_millis(250);
 /// A next hop whose news is this much older than another's is given up.
 const PATIENCE: Duration = Duration::from_secs(1);
 

@@ -17,13 +17,11 @@ use std::time::Duration;
 
 use arppath_common::{Datapath, Instant, Key, PortId, PortState};
 
-use self::destination::{Destination, Outcome};
+use self::destination::{Destination, Outcome, ROUND};
 use crate::context::Context;
 use crate::links::Links;
 use crate::message::{Distance, MAX_DISTANCES, MAX_KEYS, News};
 
-/// The time between the news of one host.
-const ROUND: Duration = Duration::from_millis(250);
 /// What a host's own switch promises.
 const LEASE: Duration = Duration::from_secs(3);
 /// The time between the words that some switch wants multipath, and how long one holds.
