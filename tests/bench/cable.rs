@@ -11,6 +11,20 @@ use crate::support::{Fabric, Hook};
 
 /// Joins the two ports of each node of a bare lab, for as long as the result lives.
 pub(crate) fn attach(fabric: &Fabric, hook: Hook, object: &Path) -> anyhow::Result<Ebpf> {
+    let names = fabric.lab.plan.switches.iter().map(|it| it.name.as_str());
+    join(fabric, &Vec::from_iter(names), hook, object)
+}
+
+/// The same, but each node has a copy of the program, as each switch has.
+pub(crate) fn attach_apart(
+    fabric: &Fabric,
+    hook: Hook,
+    object: &Path,
+) -> anyhow::Result<Vec<Ebpf>> {
+    fabric.lab.plan.switches.iter().map(|it| join(fabric, &[&it.name], hook, object)).collect()
+}
+
+fn join(fabric: &Fabric, nodes: &[&str], hook: Hook, object: &Path) -> anyhow::Result<Ebpf> {
     fabric.netns("s1").run(|| {
         let (mut ebpf, network) = (Ebpf::load_file(object)?, Network::current()?);
         match hook {
@@ -19,9 +33,8 @@ pub(crate) fn attach(fabric: &Fabric, hook: Hook, object: &Path) -> anyhow::Resu
                 <&mut SchedClassifier>::try_from(ebpf.program_mut("cable_tc").unwrap())?.load()?
             }
         }
-        for switch in &fabric.lab.plan.switches {
-            let ports =
-                fabric.lab.plan.ports(&switch.name).map(|(plug, _)| network.get(&plug.interface));
+        for node in nodes {
+            let ports = fabric.lab.plan.ports(node).map(|(plug, _)| network.get(&plug.interface));
             let ports = ports.collect::<Result<Vec<_>, _>>()?;
             for (from, to) in [(&ports[0], &ports[1]), (&ports[1], &ports[0])] {
                 if hook == Hook::Xdp {

@@ -4,6 +4,7 @@ use std::thread;
 use std::time::Duration;
 
 use arppath_lab::Switching;
+use arppath_topology::Topology;
 use tempfile::NamedTempFile;
 
 use crate::cable;
@@ -29,20 +30,29 @@ fn path(file: &NamedTempFile) -> String {
     file.path().display().to_string()
 }
 
+/// The links between switches are shaped, and the hosts' own are not.
+fn shaped(topology: &str, flags: &str) -> Fabric {
+    let mut topology = Topology::load(topology).unwrap();
+    topology.links.iter_mut().for_each(|link| link.rate = "50mbit".parse().ok());
+    let fabric = Fabric::custom("lab", &topology, &arppath_on(Hook::Tc, flags));
+    fabric.await_ring();
+    fabric
+}
+
 fn throughput(options: &Options) {
     let (mut samples, cables) = (Samples::default(), parallel(2, 4, 4));
     let spines = String::from("spine-leaf:4,2,4");
     for (row, topology, flags) in [
         ("Four cables, no settings", path(&cables), ""),
-        ("Four cables, `--multipath`", path(&cables), "-- --multipath"),
+        ("Four cables, `--multipath`", path(&cables), "--multipath"),
         ("Four spines, no settings", spines.clone(), ""),
-        ("Four spines, `--multipath`", spines, "-- --multipath"),
+        ("Four spines, `--multipath`", spines, "--multipath"),
     ] {
-        let fabric = Fabric::named("lab", &format!("{topology} --rate 50mbit {flags}"));
+        let fabric = shaped(&topology, flags);
         let pairs = [["h1", "h5"], ["h2", "h6"], ["h3", "h7"], ["h4", "h8"]];
         pairs.iter().for_each(|[from, to]| fabric.ping(from, to));
         for _ in 0..options.rounds {
-            let many = iperf_between(&fabric, pairs[0], "--time 3 --omit 1 --parallel 32");
+            let many = iperf_between(&fabric, pairs[0], "--time 5 --parallel 32");
             samples.add(row, "One pair, 32 flows", many / LINK / 4.0);
             samples.add(
                 row,
@@ -52,7 +62,7 @@ fn throughput(options: &Options) {
         }
     }
     // These meet only on the links down to the last leaf, which no sender's own switch sees.
-    let fabric = Fabric::named("lab", "spine-leaf:4,5,4 --rate 50mbit -- --multipath");
+    let fabric = shaped("spine-leaf:4,5,4", "--multipath");
     let pairs = [["h1", "h17"], ["h5", "h18"], ["h9", "h19"], ["h13", "h20"]];
     pairs.iter().for_each(|[from, to]| fabric.ping(from, to));
     for _ in 0..options.rounds {
@@ -101,11 +111,13 @@ fn cuts(options: &Options) {
 }
 
 fn small_frames(options: &Options) {
+    const APART: &str = "Cable, loaded once for each switch";
     let (mut samples, doubled) = (Samples::default(), parallel(8, 2, 1));
-    let doubled = arppath_topology::Topology::load(&path(&doubled)).unwrap();
+    let doubled = Topology::load(&path(&doubled)).unwrap();
     for hook in HOOKS {
         let contestants = [
             ("Cable", line(8, ""), Switching::Bare { xdp: hook == Hook::Xdp }),
+            (APART, line(8, ""), Switching::Bare { xdp: hook == Hook::Xdp }),
             ("No settings", line(8, ""), arppath_on(hook, "")),
             ("`--multipath`", line(8, ""), arppath_on(hook, "--multipath")),
             (
@@ -120,8 +132,9 @@ fn small_frames(options: &Options) {
             })
             .collect();
         let _cable = cable::attach(&turns[0].1, hook, &options.cable).unwrap();
+        let _cables = cable::attach_apart(&turns[1].1, hook, &options.cable).unwrap();
         turns.iter().for_each(|(_, fabric)| fabric.ping("h1", "h2"));
-        [1, 2].into_iter().for_each(|ways| turns[ways + 1].1.await_next_hops(["h1", "h2"], ways));
+        [1, 2].into_iter().for_each(|ways| turns[ways + 2].1.await_next_hops(["h1", "h2"], ways));
         for _ in 0..options.rounds * TURNS {
             for (name, fabric) in &turns {
                 // The receiver drops it at once, for its checksum.
@@ -141,7 +154,7 @@ fn small_frames(options: &Options) {
             turns.reverse();
         }
     }
-    for name in ["No settings", "`--multipath`", "`--multipath`, two cables for each link"] {
+    for name in [APART, "No settings", "`--multipath`", "`--multipath`, two cables for each link"] {
         samples.add_ratio(name, "Cable");
     }
     samples.print("64-byte frames over eight switches, thousands a second");
