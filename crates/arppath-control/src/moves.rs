@@ -18,6 +18,8 @@ const MAX_MOVES: usize = 8;
 const FLAP_TIME: Duration = Duration::from_secs(1);
 /// A host that is back on a port so soon has a cable to each. One that takes longer can simply move.
 const RETURN_TIME: Duration = Duration::from_millis(125);
+/// With this many of one host's floods waiting, the data plane had better take them.
+const CROWD: usize = 16;
 /// How many frames may wait, and how many recent moves are remembered.
 const MAX_PENDING: usize = 1024;
 
@@ -29,6 +31,16 @@ pub(crate) struct Settled {
     pub(crate) is_first: bool,
     /// It may be a copy of a flood that has passed already.
     pub(crate) is_suspect: bool,
+    pub(crate) cables: Cables,
+}
+
+/// How many cables a host seems to have to this switch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cables {
+    One,
+    /// It floods on two at once, as two machines with one address would too. It stays on the first.
+    Unsure,
+    Several,
 }
 
 /// What a frame's arrival has suggested.
@@ -109,51 +121,68 @@ impl Moves {
     ) -> Option<Settled> {
         loop {
             let (_, held, signs) = self.waiting.pop_front_if(|it| it.0 <= cx.now)?;
-            if self.has_two_cables(cx, links, &held, signs) {
-                return Some(Settled { held, is_first: false, is_suspect: false });
+            let cables = self.cables(cx, links, &held, signs);
+            if cables != Cables::One {
+                return Some(Settled { held, is_first: false, is_suspect: false, cables });
             }
             let is_suspect = signs.is_suspect;
             match self.move_host(cx, repair, held.source(), held.ingress) {
-                Ok(is_first) => return Some(Settled { held, is_first, is_suspect }),
+                Ok(is_first) => return Some(Settled { held, is_first, is_suspect, cables }),
                 Err(reason) => cx.discard(held, reason),
             }
         }
     }
 
-    /// Whether a frame's source is on another of this switch's ports too, as a host with a bond is. If so, it
-    /// may from now on send on either.
-    fn has_two_cables(
-        &self,
+    /// Whether a frame's source is on another of this switch's ports too, as a host with a bond is. With several
+    /// cables, it may from now on send on either.
+    fn cables(
+        &mut self,
         cx: &Context<impl Datapath>,
         links: &Links,
         held: &Held,
         signs: Signs,
-    ) -> bool {
+    ) -> Cables {
         let (key, port, switch) = (held.source(), held.ingress, cx.switch());
-        let Some(other) = cx.host_port(key) else { return false };
         // Only Probes can tell that from a loop through ordinary switches.
         let is_plain = |port| {
             links.get(port).is_some_and(|link| link.may_hide_switch() && !link.is_shared())
                 && !switch.port(port).is_bundled()
         };
-        let is_back = |&(at, moved, left): &(Instant, Key, _)| {
-            (moved, left) == (key, Some(port)) && cx.now - at < RETURN_TIME
-        };
-        let is_its_twin = |it: &(Instant, Held, Signs)| {
-            it.2.is_concurrent && (it.1.source(), it.1.ingress) == (key, port)
-        };
-        let has_shown_it = || {
-            signs.is_concurrent
-                || self.recent.iter().any(is_back)
-                || self.waiting.iter().any(is_its_twin)
-        };
-        let is_so = is_plain(port)
-            && is_plain(other)
-            && (switch.are_akin(port, other) || (other != port && has_shown_it()));
-        if is_so {
-            make_akin(switch, [other, port]);
+        match cx.host_port(key).filter(|&other| is_plain(port) && is_plain(other)) {
+            Some(other) if switch.are_akin(port, other) => Cables::Several,
+            Some(other) if other != port => {
+                let cables = self.weigh(held, signs, cx.table().get(key).is_contested(), cx.now);
+                if cables == Cables::Several {
+                    make_akin(switch, [other, port]);
+                }
+                cables
+            }
+            _ => Cables::One,
         }
-        is_so
+    }
+
+    /// What a host's frames on a second port show. With `floods_on`, it still floods on the first.
+    fn weigh(&mut self, held: &Held, signs: Signs, floods_on: bool, now: Instant) -> Cables {
+        let (key, port) = (held.source(), held.ingress);
+        let is_back = |&(at, moved, left): &(Instant, Key, _)| {
+            (moved, left) == (key, Some(port)) && now - at < RETURN_TIME
+        };
+        let is_flood = held.destination().mac().is_group();
+        if self.recent.iter().any(is_back) || (floods_on && !is_flood) {
+            return Cables::Several;
+        }
+        let behind =
+            self.waiting.iter_mut().filter(|it| (it.1.source(), it.1.ingress) == (key, port));
+        let behind = Vec::from_iter(behind.map(|it| &mut it.2));
+        if !signs.is_concurrent && !behind.iter().any(|it| it.is_concurrent) {
+            Cables::One
+        } else if floods_on && behind.len() < CROWD {
+            // The entry soon has the fingerprint of every flood, and could not show it again.
+            behind.into_iter().for_each(|it| it.is_concurrent = true);
+            Cables::Unsure
+        } else {
+            Cables::Several
+        }
     }
 
     /// Says whether the host was elsewhere.

@@ -109,16 +109,25 @@ fn a_marker_is_answered_and_a_cut_lacpdu_is_counted() {
 
 #[test]
 fn a_host_on_two_cables_loses_nothing_with_no_settings() {
-    for frame in [|_| unicast(1, 4), |turn| broadcast(1, turn)] {
+    let frames = [
+        |_| unicast(1, 4),
+        |turn| broadcast(1, turn),
+        |turn| if turn % 2 == 0 { broadcast(1, turn) } else { unicast(1, 4) },
+    ];
+    for (frame, gap) in frames.into_iter().flat_map(|it| [100, 1000, 4000].map(|gap| (it, gap))) {
         let mut edge = Edge::new(0);
         edge.arrive(4, &broadcast(4, 0));
         edge.sent.clear();
         for turn in 0..200 {
             edge.arrive(1 + turn % 2, &frame(turn));
-            edge.wait(Duration::from_millis(1));
+            edge.wait(Duration::from_micros(gap));
         }
         edge.wait(SECOND);
-        assert_eq!((edge.sent.iter().filter(|it| it.0 == 4).count(), edge.drops), (200, vec![]));
+        assert_eq!(
+            (edge.sent.iter().filter(|it| it.0 == 4).count(), edge.drops),
+            (200, vec![]),
+            "{gap}"
+        );
     }
 }
 

@@ -222,6 +222,17 @@ fn a_route_that_leads_in_a_circle_is_broken_within_two_seconds() {
 }
 
 #[test]
+fn an_address_that_is_active_in_two_places_stays_in_the_first() {
+    let mut rig = Rig::new();
+    for number in 0..100 {
+        assert_eq!(rig.arrive(port(1), frame(MacAddr::BROADCAST, mac(1), 0)), Verdict::Flood);
+        assert_ne!(rig.arrive(port(2), frame(MacAddr::BROADCAST, mac(1), number)), Verdict::Flood);
+        rig.wait(millis(5));
+    }
+    assert_eq!((route(&rig, mac(1)), rig.control.repair_stats().carried), (Some(1), 0));
+}
+
+#[test]
 fn floods_that_come_back_on_another_port_do_not_move_their_host() {
     let mut rig = Rig::new();
     for number in 0..100 {

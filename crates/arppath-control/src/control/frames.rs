@@ -5,7 +5,7 @@ use arppath_common::{Datapath, DropReason, Key, PortState, Punt, Verdict};
 
 use super::Control;
 use crate::held::Held;
-use crate::moves::Settled;
+use crate::moves::{Cables, Settled};
 use crate::silent::Way;
 use crate::{Action, reservations};
 
@@ -128,7 +128,7 @@ impl<D: Datapath> Control<D> {
         }
     }
 
-    fn on_settled(&mut self, Settled { held, is_first, is_suspect }: Settled) {
+    fn on_settled(&mut self, Settled { held, is_first, is_suspect, cables }: Settled) {
         if is_first {
             self.release(held.source());
         }
@@ -142,13 +142,15 @@ impl<D: Datapath> Control<D> {
             .is_some_and(|it| self.cx.switch().are_akin(it, held.ingress));
         let verdict = match self.switch_again(&mut held) {
             // It has had time to show itself as a copy, and has not.
-            Verdict::Punt(Punt::Moved) if is_kin => Verdict::Flood,
+            Verdict::Punt(Punt::Moved) if is_kin || cables == Cables::Unsure => Verdict::Flood,
             verdict => verdict,
         };
         if verdict != Verdict::Flood {
             return self.execute(held, verdict);
         }
         match self.snooping.read(&mut self.cx, &mut self.links, &held) {
+            // Its source has just flooded from this switch, so all the locks are in place.
+            Ok(()) if cables == Cables::Unsure => self.execute(held, Verdict::Flood),
             // It must overrule other switches' locks.
             Ok(()) => self.carry.take(&mut self.cx, &self.links, held),
             Err(reason) => self.cx.discard(held, reason),
