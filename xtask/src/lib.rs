@@ -125,7 +125,7 @@ pub fn run() -> Result<()> {
         Task::Lint => lint::run(),
         Task::Ebpf => ebpf::install(),
         Task::Bench { args } => {
-            setup::packages(&[setup::BUILD, setup::DEMO, setup::PEERS, &[setup::ETHTOOL]])?;
+            setup::packages(&[setup::BUILD, setup::DEMO, setup::PEERS, setup::BENCH])?;
             python::OS_KEN.programs()?;
             let objects = ebpf::build()?;
             cargo_with_root("bench")?

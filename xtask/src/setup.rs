@@ -28,9 +28,12 @@ pub(crate) const IPROUTE: Package = ("iproute2", "ip");
 
 pub(crate) const ETHTOOL: Package = ("ethtool", "ethtool");
 pub(crate) const DNSMASQ: Package = ("dnsmasq-base", "dnsmasq");
+const MININET: Package = ("mininet", "mn");
 
 pub(crate) const PEERS: &[Package] =
     &[IPROUTE, ("nftables", "nft"), ("openvswitch-switch", "ovs-vswitchd")];
+
+pub(crate) const BENCH: &[Package] = &[("bridge-utils", "brctl"), ETHTOOL, MININET];
 
 pub(crate) const TEST: &[Package] = &[
     ("busybox", "busybox"),
@@ -39,7 +42,7 @@ pub(crate) const TEST: &[Package] = &[
     ETHTOOL,
     ("faketime", "faketime"),
     ("fonts-dejavu-core", "fc-list"),
-    ("mininet", "mn"),
+    MININET,
     ("openssl", "openssl"),
     ("procps", "sysctl"),
     ("tshark", "tshark"),
