@@ -221,37 +221,31 @@ fn a_route_that_leads_in_a_circle_is_broken_within_two_seconds() {
     assert_eq!((route(&rig, mac(9)), rig.control.repair_stats().loops_broken), (None, 1));
 }
 
-#[test]
-fn an_address_that_is_active_in_two_places_stays_in_the_first() {
-    let mut rig = Rig::new();
+/// One address floods on port `home`, and on port 2 as well. `on_home` numbers its frames there.
+#[track_caller]
+fn assert_stays_on(home: u8, on_home: impl Fn(u8) -> u8) {
+    let (mut rig, flood) = (Rig::new(), |number| frame(MacAddr::BROADCAST, mac(1), number));
     for number in 0..100 {
-        assert_eq!(rig.arrive(port(1), frame(MacAddr::BROADCAST, mac(1), 0)), Verdict::Flood);
-        assert_ne!(rig.arrive(port(2), frame(MacAddr::BROADCAST, mac(1), number)), Verdict::Flood);
+        assert_eq!(rig.arrive(port(home), flood(on_home(number))), Verdict::Flood);
+        assert_ne!(rig.arrive(port(2), flood(number)), Verdict::Flood);
         rig.wait(millis(5));
     }
-    assert_eq!((route(&rig, mac(1)), rig.control.repair_stats().carried), (Some(1), 0));
+    assert_eq!((route(&rig, mac(1)), rig.control.repair_stats().carried), (Some(home), 0));
+}
+
+#[test]
+fn an_address_that_is_active_in_two_places_stays_in_the_first() {
+    assert_stays_on(1, |_| 0);
 }
 
 #[test]
 fn floods_that_come_back_on_another_port_do_not_move_their_host() {
-    let mut rig = Rig::new();
-    for number in 0..100 {
-        assert_eq!(rig.arrive(port(1), frame(MacAddr::BROADCAST, mac(1), number)), Verdict::Flood);
-        assert_ne!(rig.arrive(port(2), frame(MacAddr::BROADCAST, mac(1), number)), Verdict::Flood);
-        rig.wait(millis(5));
-    }
-    assert_eq!((route(&rig, mac(1)), rig.control.repair_stats().carried), (Some(1), 0));
+    assert_stays_on(1, |number| number);
 }
 
 #[test]
 fn an_address_that_is_active_on_two_switches_stays_on_the_first() {
-    let mut rig = Rig::new();
-    for number in 0..100 {
-        assert_eq!(rig.arrive(port(3), frame(MacAddr::BROADCAST, mac(1), 0)), Verdict::Flood);
-        assert_ne!(rig.arrive(port(2), frame(MacAddr::BROADCAST, mac(1), number)), Verdict::Flood);
-        rig.wait(millis(5));
-    }
-    assert_eq!((route(&rig, mac(1)), rig.control.repair_stats().carried), (Some(3), 0));
+    assert_stays_on(3, |_| 0);
 }
 
 #[test]
