@@ -33,7 +33,7 @@ fn path(file: &NamedTempFile) -> String {
 /// The links between switches are shaped, and the hosts' own are not.
 fn shaped(topology: &str, flags: &str) -> Fabric {
     let mut topology = Topology::load(topology).unwrap();
-    topology.links.iter_mut().for_each(|link| link.rate = "50mbit".parse().ok());
+    topology.links.iter_mut().for_each(|link| link.rate = Some("50mbit".parse().unwrap()));
     let fabric = Fabric::custom("lab", &topology, &arppath_on(Hook::Tc, flags));
     fabric.await_ring();
     fabric
