@@ -60,6 +60,36 @@ fn a_young_switch_keeps_its_hosts_when_a_link_flaps() {
     }
 }
 
+/// The neighbour's port listens too after a flap, and its Probe may come before its Hello.
+#[test]
+fn a_port_that_waits_after_a_probe_closes_no_other() {
+    let mut rig = Rig::new();
+    rig.reflects = false;
+    bounce(&mut rig, 3);
+    let lag = millis(250);
+    let body = [&words(&[3, 1])[..], &[0, 9, 1, 1], &words(&[lag.as_nanos() as u64])].concat();
+    let probe = rig.control_frame(port(3), kind::PROBE, &body);
+    rig.arrive(port(3), probe);
+    rig.greet_with(port(3), &extras(HAS_LOST, lag));
+    let statuses = [1, 3, 4].map(|number| rig.control.status(port(number)).unwrap());
+    assert_eq!(statuses, [Status::Edge, Status::Listening, Status::Fabric]);
+}
+
+#[test]
+fn a_port_beside_a_long_cable_listens_for_longer() {
+    for (round_trip, opens_after) in [(0, 21), (10, 45), (50, 93)] {
+        let mut rig = Rig::new();
+        rig.wait(millis(100));
+        let sent_at = rig.now;
+        rig.wait(millis(round_trip));
+        let fields = words(&[rig.nonce(port(3)), 0, 0, sent_at.nanos(), 2]);
+        let hello = rig.control_frame(port(3), kind::HELLO, &[&fields[..], &[0, 0]].concat());
+        rig.arrive(port(3), hello);
+        bounce(&mut rig, 1);
+        expect_statuses(&mut rig, 1, &[(opens_after - 1, Status::Listening), (1, Status::Edge)]);
+    }
+}
+
 #[test]
 fn any_neighbour_renews_the_wait_after_a_restart() {
     let mut rig = Rig::new();

@@ -79,8 +79,8 @@ impl<D: Datapath> Control<D> {
             (hello.clock, hello.extras, mem::take(&mut hello.reservations));
         let knew_marks = self.links.get(port).is_some_and(|link| link.marks.are_known);
         if let Some(link) = self.links.get(port).filter(|link| link.nonce() == hello.ack) {
-            let (is_new, gets_reports) =
-                (link.starts_afresh(envelope, self.cx.now), link.marks.are_read);
+            let is_new = link.starts_afresh(envelope, self.links.are_quarantined(self.cx.now));
+            let gets_reports = link.marks.are_read;
             // No longer, or neighbours would keep each other's timers long for ever.
             if let Some(extras) = extras.filter(|_| !gets_reports) {
                 self.lag.catch_up(&mut self.cx, &mut self.links, extras.lag, extras.lag_holds);

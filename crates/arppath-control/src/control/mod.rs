@@ -143,9 +143,10 @@ impl<D: Datapath> Control<D> {
     pub fn tick(&mut self, now: Instant) {
         self.cx.now = now;
         self.bonds.tick(&mut self.cx, &mut self.links);
+        let round_trip = self.links.longest_round_trip();
         for port in self.links.ports(|_, link| link.deadline().is_some_and(|due| due <= now)) {
             let data_at = self.cx.switch().port(port).heard_at();
-            self.links.with(&mut self.cx, port, |link| link.tick(data_at, now));
+            self.links.with(&mut self.cx, port, |link| link.tick(data_at, round_trip, now));
             self.follow_links();
             self.lag.watch(&mut self.cx, &mut self.links, port);
         }

@@ -74,7 +74,11 @@ impl Company {
 
     /// A flood that another port gave the same hosts may still be on its way to this one.
     pub(super) fn awaits_old_floods(&self, lag: Duration, now: Instant) -> bool {
-        self.heard_at.is_some() && now - self.listening_since < 2 * lag
+        self.heard_at.is_some() && self.listened_for(now) < 2 * lag
+    }
+
+    pub(super) fn listened_for(&self, now: Instant) -> Duration {
+        now - self.listening_since
     }
 
     pub(super) fn silence(&self, now: Instant) -> Duration {

@@ -44,6 +44,11 @@ impl Gauge {
         Instant::from_nanos(self.last_hello.map_or(0, advanced))
     }
 
+    /// The last one that was measured, or zero.
+    pub(crate) fn round_trip(&self) -> Duration {
+        self.round_trip.map_or(Duration::ZERO, |(_, away)| away)
+    }
+
     /// Data that arrives while the next Hello or Echo is overdue is ahead of it in a long queue.
     pub(crate) fn lag(&self, data_at: Instant, interval: Duration) -> Duration {
         self.round_trip.map_or(Duration::ZERO, |(sent_at, away)| {

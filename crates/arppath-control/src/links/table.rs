@@ -43,6 +43,7 @@ pub(crate) struct Links {
     clock: u64,
     wants_greetings: bool,
     next_greeting: Instant,
+    quarantined_until: Instant,
     pub(crate) probes: Probes,
 }
 
@@ -61,6 +62,7 @@ impl Links {
             clock: counter.max(stamp),
             wants_greetings: false,
             next_greeting: cx.now,
+            quarantined_until: cx.now,
             probes: Probes::new(cx),
         }
     }
@@ -208,9 +210,20 @@ impl Links {
     /// Keeps every port closed until then, but for those that are set to have hosts.
     pub(crate) fn quarantine(&mut self, cx: &mut Context<impl Datapath>, until: Instant) {
         let now = cx.now;
+        self.quarantined_until = self.quarantined_until.max(until);
         for port in self.ports(|_, _| true) {
             self.with(cx, port, |link| link.quarantine(until, now));
         }
+    }
+
+    /// Whether that holds for the whole switch, and not just for some port.
+    pub(crate) fn are_quarantined(&self, now: Instant) -> bool {
+        now < self.quarantined_until
+    }
+
+    /// The longest time that any port has waited for its last answer.
+    pub(crate) fn longest_round_trip(&self) -> Duration {
+        self.links.values().map(|link| link.gauge.round_trip()).max().unwrap_or_default()
     }
 
     /// Runs one event on a port's link, sends what the link then wants, and notes any [`Change`].

@@ -33,9 +33,9 @@ impl Link {
     }
 
     /// Whether a Hello would begin a session, other than with the last neighbour after a flap.
-    pub(crate) fn starts_afresh(&self, envelope: &Envelope, now: Instant) -> bool {
+    pub(crate) fn starts_afresh(&self, envelope: &Envelope, is_quarantined: bool) -> bool {
         let is_back = self.former_neighbor == Some((envelope.sender, envelope.port));
-        self.neighbor.is_none() && (!is_back || now < self.closed_until)
+        self.neighbor.is_none() && (!is_back || is_quarantined)
     }
 
     /// Checks that a frame is from the neighbour, and newer than its last.

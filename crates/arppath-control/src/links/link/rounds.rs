@@ -11,6 +11,9 @@ use crate::status::{Role, Status};
 
 /// Data for this long, with no Hello, makes a silent port an edge. Less may be an old queue draining.
 const SILENT_PATIENCE: Duration = Duration::from_secs(2);
+/// Beside a long cable there may be a longer one, so a port listens for a few of its round trips. But for no
+/// more than this, since the delay may be a queue's.
+const LONGEST_CABLE: Duration = Duration::from_millis(80);
 
 impl Link {
     pub(crate) fn deadline(&self) -> Option<Instant> {
@@ -24,7 +27,8 @@ impl Link {
         self.neighbor.as_ref().map_or(Duration::ZERO, |_| self.pulse.overdue(self.interval))
     }
 
-    pub(crate) fn tick(&mut self, data_at: Instant, now: Instant) {
+    /// `round_trip` is the longest on any of the switch's links.
+    pub(crate) fn tick(&mut self, data_at: Instant, round_trip: Duration, now: Instant) {
         if let Some(neighbor) = self.neighbor.as_ref().filter(|_| now >= self.pulse.next_echo) {
             if self.pulse.tries_again([neighbor.heard_at, data_at], self.interval, now) {
                 self.due.echo = true;
@@ -33,11 +37,11 @@ impl Link {
             }
         }
         if now >= self.next_round {
-            self.round(now);
+            self.round(round_trip, now);
         }
     }
 
-    fn round(&mut self, now: Instant) {
+    fn round(&mut self, round_trip: Duration, now: Instant) {
         self.segment.expire(self.interval, now);
         if self.status != Status::Listening {
             self.due.forgetting |= self.company.pass_round() && self.neighbor.is_none();
@@ -53,6 +57,7 @@ impl Link {
             Status::Listening
                 if self.rounds >= TRIES
                     && now >= self.listen_until.max(self.closed_until)
+                    && self.company.listened_for(now) >= (4 * round_trip).min(LONGEST_CABLE)
                     && !self.company.is_trial_running(now)
                     && !self.company.awaits_old_floods(self.lag, now) =>
             {
