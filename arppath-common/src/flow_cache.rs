@@ -10,10 +10,9 @@ use crate::frame::{
     is_tag, may_be_dhcp, outer_tag,
 };
 use crate::hash::GOLDEN_RATIO;
-use crate::lanes::Spread;
+use crate::lanes::{Flow, HEAVY_LEN, Moment, Spread, Ways};
 use crate::telemetry::APT;
-use crate::verifier::opaque;
-use crate::{DropReason, Frame, FrameMut, Headers, Instant, PortId, Switch, rules};
+use crate::{Datapath, DropReason, Frame, FrameMut, Headers, Instant, Port, PortId, Switch, rules};
 
 const POP_TAG: u8 = 1;
 const NEW_ADDRESSES: u8 = 2;
@@ -38,16 +37,22 @@ impl Default for FlowCache {
 pub struct CachedFlow {
     header: [u64; 3],
     epoch: u64,
-    ingress: u8,
-    /// 0 while it has nothing to say.
-    egress: u8,
-    edits: u8,
-    /// The VLAN tag that the frame left with.
-    tag: u32,
-    /// And its two addresses.
+    /// The ports that such frames have been spread to, and when.
+    ways: Ways,
+    spread_at: Moment,
+    /// The two addresses that the frame left with.
     addresses: [u8; 12],
-    _fills_a_cache_line: [u8; 12],
+    /// And the control bits of its VLAN tag.
+    tag: u16,
+    /// The longest frame that [`FlowCache::recall`] answers for.
+    longest: u16,
+    ingress: Option<PortId>,
+    /// `None` while it has nothing to say.
+    egress: Option<PortId>,
+    edits: u8,
 }
+
+const _: () = assert!(size_of::<CachedFlow>() == 64, "an entry is a cache line");
 
 impl Switch {
     /// A count that rises with `tick`, and whenever a route, a port or a rule changes.
@@ -73,6 +78,9 @@ impl Switch {
 }
 
 impl FlowCache {
+    /// No shorter frame is cached, since the pipeline may find it cut off.
+    pub const SHORTEST: usize = HEADER_LEN + IPV6_LEN;
+
     /// The entry for a frame, unless more than its header may decide its fate. `tick` is any count that
     /// rises when the pipeline's clock moves.
     pub fn open(
@@ -97,13 +105,13 @@ impl FlowCache {
         let flow = &mut self.0[index(header)];
         if !flow.is_for(header, epoch) {
             core::hint::cold_path();
-            (flow.header, flow.epoch, flow.egress) = (header, epoch, 0);
+            (flow.header, flow.epoch, flow.egress) = (header, epoch, None);
         }
         Some(flow)
     }
 
-    /// A shortcut to the [`ports`](CachedFlow::ports) of a frame that has no tag in its bytes, and leaves
-    /// as it came. Any other frame needs [`open`](Self::open).
+    /// The ports of a frame for which an entry has a [shortcut](CachedFlow::make_shortcut). Any other
+    /// frame needs [`open`](Self::open).
     pub fn recall(
         &self,
         switch: &Switch,
@@ -111,18 +119,13 @@ impl FlowCache {
         ifindex: u32,
         tick: u64,
     ) -> Option<[PortId; 2]> {
-        let (front, back) = (frame.u64_at(DST)?, frame.u64_at(SRC)?);
-        let [next_header] = frame.bytes_at(HEADER_LEN + IPV6_NEXT_HEADER)?;
-        let header = [front, back, place(frame.loose_tag(), ifindex)];
-        let (flow, ethertype) = (&self.0[index(header)], back as u16);
-        // As one number, so that a plain frame takes no jump.
-        let kind = |ethertype, next: u8| (u64::from(ethertype) << 8) | u64::from(next);
+        let header = [frame.u64_at(DST)?, frame.u64_at(SRC)?, place(frame.loose_tag(), ifindex)];
+        let flow = &self.0[index(header)];
+        // Frames of other types seldom have that byte there, and it costs less not to ask their type.
         let is_plain = flow.is_for(header, switch.epoch(tick))
-            && frame.size() >= HEADER_LEN + IPV6_LEN
-            && ethertype != C_TAG
-            && opaque(kind(ethertype, next_header)) != kind(IPV6, ICMPV6)
-            && (flow.edits == 0 || (flow.edits == 1 << WAYS_AT && !flow.is_spread(frame)));
-        is_plain.then(|| Some([PortId::new(flow.ingress)?, PortId::new(flow.egress)?]))?
+            && (Self::SHORTEST..=flow.longest.into()).contains(&frame.size())
+            && frame.bytes_at(HEADER_LEN + IPV6_NEXT_HEADER)? != [ICMPV6];
+        is_plain.then(|| Some([flow.ingress?, flow.egress?]))?
     }
 }
 
@@ -143,7 +146,7 @@ impl CachedFlow {
 
     /// The ports that the frame comes from and goes to, unless the pipeline must decide.
     pub fn ports(&self, frame: &impl Frame) -> Option<[PortId; 2]> {
-        let ports = [PortId::new(self.ingress)?, PortId::new(self.egress)?];
+        let ports = [self.ingress?, self.egress?];
         let has_more_to_edit = || {
             let (ethertype, payload) = self.payload();
             ethertype == IPV4 && may_be_dhcp(frame, payload)
@@ -151,14 +154,31 @@ impl CachedFlow {
         (self.edits & NEW_ADDRESSES == 0 || !has_more_to_edit()).then_some(ports)
     }
 
-    /// Whether the frame needs [`edit`](Self::edit) and [`is_spread`](Self::is_spread).
+    /// Whether the frame needs [`edit`](Self::edit).
     pub fn has_edits(&self) -> bool {
-        self.edits != 0
+        self.edits & (POP_TAG | NEW_ADDRESSES | PUSH_TAG) != 0
     }
 
-    /// Whether the frame's port is to go through [`Datapath::spread`](crate::Datapath::spread).
-    pub fn is_spread(&self, frame: &impl Frame) -> bool {
-        Spread::tracks(self.edits >> WAYS_AT, frame)
+    /// The port of an edited frame's flow, in place of `egress`. Only a flow's first frame in an epoch reads the clock.
+    pub fn spread(
+        &mut self,
+        datapath: &impl Datapath,
+        frame: &impl Frame,
+        egress: PortId,
+        clock: impl FnOnce() -> Instant,
+    ) -> PortId {
+        if !Spread::tracks(self.edits >> WAYS_AT, frame) {
+            return egress;
+        }
+        let flow = Flow::of_plain(datapath.switch(), frame);
+        let settled = flow.and_then(|flow| datapath.lanes()?.settled_way(flow, self.spread_at));
+        settled.filter(|&port| self.ways.contains(port)).unwrap_or_else(|| {
+            let now = clock();
+            self.spread_at = now.into();
+            let port = datapath.spread(frame, egress, now).port;
+            self.ways = self.ways.with(port);
+            port
+        })
     }
 
     /// Changes the frame as the pipeline changed the first.
@@ -170,7 +190,7 @@ impl CachedFlow {
             if self.edits & NEW_ADDRESSES != 0 {
                 frame.write(DST, self.addresses)?;
             }
-            if self.edits & PUSH_TAG != 0 { frame.push_tag(self.tag as u16) } else { Some(()) }
+            if self.edits & PUSH_TAG != 0 { frame.push_tag(self.tag) } else { Some(()) }
         };
         edit().ok_or(DropReason::EditFailed)
     }
@@ -207,12 +227,26 @@ impl CachedFlow {
             | only_if(old_tag != tag && tag != 0, PUSH_TAG);
         self.addresses[..8].copy_from_slice(&front.to_be_bytes());
         self.addresses[8..].copy_from_slice(&back.to_be_bytes());
-        (self.tag, self.ingress, self.egress) = (tag, ingress.get(), egress.get());
+        (self.tag, self.ingress, self.egress) = (tag as u16, Some(ingress), Some(egress));
+        (self.ways, self.longest) = (Ways::default(), 0);
     }
 
     /// Notes how such a frame is spread, after [`keep`](Self::keep).
     pub fn keep_spread(&mut self, spread: Spread) {
         self.edits |= spread.ways << WAYS_AT;
+    }
+
+    /// Last, lets [`FlowCache::recall`] answer for the frames up to `longest` that need nothing more: they have
+    /// no tag in their bytes, leave as they came, have one way, and fit it.
+    pub fn make_shortcut(&mut self, egress: &Port, longest: u16) {
+        const ONE_WAY: u8 = 1 << WAYS_AT;
+        let longest = match self.edits {
+            _ if self.header[1] as u16 == C_TAG => 0,
+            0 => longest,
+            ONE_WAY => longest.min(HEAVY_LEN as u16 - 1),
+            _ => 0,
+        };
+        self.longest = egress.longest_frame().map_or(longest, |it| it.min(longest.into()) as u16);
     }
 
     /// The type of the frames' payload, and where it starts.

@@ -61,6 +61,9 @@ const BROADCAST_COST: Bits = Bits::new(0, 31);
 const STREAM_COST: Bits = Bits::new(32, 31);
 const IS_SCANNING: Bits = Bits::new(63, 1);
 
+/// What a frame may have beyond the MTU.
+const ETHERNET_AND_TAG: usize = 18;
+
 /// The word of `Port::session` that the data plane writes.
 const LOSER: usize = 7;
 
@@ -235,7 +238,6 @@ impl Port {
     /// Whether a frame of `len` bytes is within the MTU, with room for a VLAN tag as Linux allows.
     /// A batch counts as one of its segments.
     pub fn fits(&self, len: usize, segment_size: impl FnOnce() -> usize) -> bool {
-        const ETHERNET_AND_TAG: usize = 18;
         const LEAST_MTU: usize = 68;
         const IP_AND_UDP: usize = 28;
         if len <= LEAST_MTU + ETHERNET_AND_TAG {
@@ -246,6 +248,11 @@ impl Port {
             let segment_size = segment_size();
             segment_size != 0 && segment_size + IP_AND_UDP <= mtu
         }
+    }
+
+    /// The longest frame that [`fits`](Self::fits) and is no batch, if there is a limit.
+    pub(crate) fn longest_frame(&self) -> Option<usize> {
+        Some(self.mtu.get() as usize).filter(|&mtu| mtu != 0).map(|mtu| mtu + ETHERNET_AND_TAG)
     }
 
     /// The source of a flood that lost its race here, if one has since the last call.

@@ -1,7 +1,7 @@
 //! Finds the ways that a frame may take, among a data plane's [lanes](crate::lanes).
 
 use crate::audience::Audience;
-use crate::lanes::{Choice, Lanes, NextHops, Spread, flow_hash, is_heavy};
+use crate::lanes::{Choice, Flow, Lanes, NextHops, Spread};
 use crate::{Datapath, Frame, Headers, Instant, Key, PortId, PortState};
 
 /// The next hops that outrank the route toward a host, if there are any.
@@ -38,10 +38,9 @@ impl Spread {
             .unwrap_or(NextHops::among(members.unwrap_or_default()));
         let ways = u8::from(!hops.ways.is_empty()) + u8::from(hops.ways.has_several());
         let follow = || {
-            let hash =
-                flow_hash(switch, frame, &headers, is_for_switch || !switch.has_reservations());
-            let is_heavy = is_heavy(frame);
-            Choice { lanes, switch, hops }.follow(hash, is_heavy, now, || datapath.clock(now))
+            let flow =
+                Flow::of(switch, frame, &headers, is_for_switch || !switch.has_reservations());
+            Choice { lanes, switch, hops }.follow(flow, now, || datapath.clock(now))
         };
         Self { port: Self::tracks(ways, frame).then(follow).flatten().unwrap_or(egress), ways }
     }

@@ -32,8 +32,12 @@ pub struct Maps<'a, H, const IS_FULL: bool> {
 }
 
 impl<'a, H, const IS_FULL: bool> Maps<'a, H, IS_FULL> {
+    pub fn new(switch: &'static Switch, hook: &'a H) -> Self {
+        Self { switch, hook }
+    }
+
     pub fn get(hook: &'a H) -> Option<Self> {
-        switch().map(|switch| Self { switch, hook })
+        switch().map(|switch| Self::new(switch, hook))
     }
 }
 

@@ -2,13 +2,14 @@
 
 use arppath_common::control::{KIND_AT, kind};
 use arppath_common::{
-    Cast, Counters, Datapath, DropReason, FrameMut, Instant, PortId, Punt, Switch, Verdict,
+    Cast, Counters, Datapath, DropReason, FrameMut, Instant, Port, PortId, Punt, Switch, Verdict,
 };
 use aya_ebpf::helpers::bpf_ktime_get_coarse_ns;
 use aya_log_ebpf::debug;
 
 use crate::context::Context;
 use crate::datapath::Maps;
+use crate::packet::Packet;
 use crate::{maps, ring};
 
 /// How a hook carries out verdicts.
@@ -17,7 +18,16 @@ pub trait Hook: Context {
     type Action;
     const DROP: Self::Action;
 
-    fn redirect(&self, switch: &Switch, egress: PortId) -> Result<Self::Action, DropReason>;
+    /// Up to what length frames like this one may take the flow cache's shortcut to a port, if any may.
+    fn longest_shortcut(&self, egress: &Port) -> Option<u16>;
+    /// The start of a frame. Its size is right if it is within that length.
+    fn short_head(&self) -> Packet;
+    /// Sends to such a port. If its device has just gone, the frame is dropped.
+    fn redirect_itself(&self, switch: &Switch, egress: PortId) -> Self::Action;
+    /// Sends to any port.
+    fn redirect(&self, switch: &Switch, egress: PortId) -> Result<Self::Action, DropReason> {
+        Ok(self.redirect_itself(switch, egress))
+    }
     fn flood<const IS_FULL: bool>(
         arrival: &Arrival<Self, IS_FULL>,
     ) -> Result<Self::Action, DropReason>;

@@ -7,6 +7,8 @@ use arppath_common::verifier::opaque;
 pub struct Packet {
     start: u64,
     end: u64,
+    /// So many bytes are known to be there.
+    checked: usize,
     len: usize,
     loose_tag: u32,
 }
@@ -17,7 +19,17 @@ impl Packet {
         // SAFETY: both are references.
         let [start, end] =
             bounds.map(|field| opaque(unsafe { core::ptr::read_volatile(field) }.into()));
-        Self { start, end, len, loose_tag }
+        Self { start, end, checked: 0, len, loose_tag }
+    }
+
+    /// Checks once for the first `N` bytes, and not at each read.
+    pub fn with_at_least<const N: usize>(self) -> Option<Self> {
+        self.pointer::<[u8; N]>(0).map(|_| Self { checked: N, ..self })
+    }
+
+    /// Takes this buffer for the whole frame.
+    pub fn alone(self) -> Self {
+        Self { len: self.readable(), ..self }
     }
 
     pub fn readable(&self) -> usize {
@@ -26,6 +38,9 @@ impl Packet {
 
     /// Where a value is, if all of it is directly readable.
     pub fn pointer<T>(&self, offset: usize) -> Option<*mut T> {
+        if self.checked.checked_sub(size_of::<T>()).is_some_and(|last| offset <= last) {
+            return Some((self.start as *mut T).wrapping_byte_add(offset));
+        }
         // Hidden, or LLVM rewrites the check into a form that the verifier does not recognise.
         let at = opaque(self.start + offset as u64);
         (opaque(at + size_of::<T>() as u64) <= self.end).then_some(at as *mut T)

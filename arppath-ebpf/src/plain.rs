@@ -1,7 +1,7 @@
 //! The programs of a switch with the built-in pipeline: a frame meets the flow cache, or else that.
 
 use arppath_common::{
-    CachedFlow, Cast, Datapath, DropReason, Pipeline, PortId, Verdict, is_for_group,
+    CachedFlow, Cast, Datapath, FlowCache, Frame, Pipeline, Verdict, is_for_group,
 };
 use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
@@ -79,12 +79,15 @@ extern "C" fn arppath_behind_xdp(context: *mut __sk_buff) -> i32 {
 }
 
 /// Sends a frame that the cache knows, and that leaves as it came. For most frames this is the whole
-/// program, and what it costs them is mostly the time to fetch its code.
+/// program. A call, a cache line or 40 instructions more each cost a small frame about 1% of its way over a veth.
 fn repeat<H: Hook>(hook: &H) -> Option<H::Action> {
-    let (switch, cache, tick, len) = (maps::switch()?, maps::flow_cache()?, tick(), hook.len());
-    let [ingress, egress] = cache.recall(switch, &hook.head(len), hook.ifindex(), tick)?;
     let counters = maps::counters(Cast::Unicast)?;
-    send(hook, switch, counters, egress, len).inspect(|_| counters.received(ingress, len)).ok()
+    let (switch, cache, tick) = (maps::switch()?, maps::flow_cache()?, tick());
+    let head = hook.short_head().with_at_least::<{ FlowCache::SHORTEST }>()?;
+    let [ingress, egress] = cache.recall(switch, &head, hook.ifindex(), tick)?;
+    counters.received(ingress, head.size());
+    counters.sent(egress, head.size());
+    Some(hook.redirect_itself(switch, egress))
 }
 
 /// BPF's compiler keeps rare branches in line, so only a call keeps [`repeat`] in one short piece.
@@ -112,32 +115,25 @@ fn handle<H: Hook, const IS_FULL: bool>(
     let len = hook.len();
     let head = hook.head(len);
     let flow = cache.open(switch, &head, hook.ifindex(), tick());
-    let Some((flow, [ingress, egress])) =
-        flow.as_deref().and_then(|flow| Some((flow, flow.ports(&head)?)))
-    else {
-        core::hint::cold_path();
-        let Some(arrival) = Arrival::<_, IS_FULL>::new(hook) else { return H::DROP };
-        return take_over(&arrival).unwrap_or_else(|| run(&arrival, flow));
+    let (flow, [ingress, egress]) = match (flow.as_deref().and_then(|it| it.ports(&head)), flow) {
+        (Some(ports), Some(flow)) => (flow, ports),
+        (_, flow) => {
+            core::hint::cold_path();
+            let Some(arrival) = Arrival::<_, IS_FULL>::new(hook) else { return H::DROP };
+            return take_over(&arrival).unwrap_or_else(|| run(&arrival, flow));
+        }
     };
     counters.received(ingress, len);
-    let readied = if flow.has_edits() { ready(hook, flow, egress) } else { Ok((egress, len)) };
-    let sent = readied.and_then(|(egress, len)| send(hook, switch, counters, egress, len));
+    let edited =
+        if flow.has_edits() { flow.edit(&mut hook.whole()).map(|()| hook.len()) } else { Ok(len) };
+    let sent = edited.and_then(|len| {
+        let maps = Maps::<_, LEAN>::new(switch, hook);
+        send(hook, switch, counters, flow.spread(&maps, &hook.head(len), egress, coarse_time), len)
+    });
     sent.unwrap_or_else(|reason| {
         counters.dropped(ingress, len, reason);
         H::DROP
     })
-}
-
-/// Does to a frame what the pipeline did to the first of its kind. Gives its port and its length.
-fn ready(
-    hook: &impl Hook,
-    flow: &CachedFlow,
-    egress: PortId,
-) -> Result<(PortId, usize), DropReason> {
-    let mut frame = hook.whole();
-    flow.edit(&mut frame)?;
-    let maps = flow.is_spread(&frame).then(|| Maps::<_, LEAN>::get(hook)).flatten();
-    Ok((maps.map_or(egress, |it| it.spread(&frame, egress, coarse_time()).port), hook.len()))
 }
 
 /// Runs the pipeline, and has the hook carry out the verdict.
@@ -163,6 +159,10 @@ fn run<H: Hook, const IS_FULL: bool>(
             flow.keep(&frame, ingress, egress);
             if maps.switch().has_lanes() {
                 flow.keep_spread(maps.spread(&frame, egress, now));
+            }
+            let port = maps.switch().port(egress);
+            if !IS_FULL && let Some(longest) = hook.longest_shortcut(port) {
+                flow.make_shortcut(port, longest);
             }
         }
     }

@@ -5,7 +5,7 @@ use arppath_common::networks::Audience;
 use arppath_common::verifier::opaque;
 use arppath_common::{
     Cast, Counters, Datapath, DropReason, FrameMut, Headers, Instant, Listeners, MacAddr, Pipeline,
-    PortId, Punt, Switch, fold,
+    Port, PortId, Punt, Switch, fold,
 };
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
 use aya_ebpf::bindings::{
@@ -239,9 +239,17 @@ impl Hook for TcContext {
     type Action = i32;
     const DROP: i32 = TC_ACT_SHOT;
 
-    fn redirect(&self, switch: &Switch, egress: PortId) -> Result<i32, DropReason> {
+    fn longest_shortcut(&self, _: &Port) -> Option<u16> {
+        Some(u16::MAX)
+    }
+
+    fn short_head(&self) -> Packet {
+        self.head(Context::len(self))
+    }
+
+    fn redirect_itself(&self, switch: &Switch, egress: PortId) -> i32 {
         // SAFETY: the helper has no preconditions.
-        Ok(unsafe { bpf_redirect(switch.port(egress).ifindex(), 0) } as i32)
+        unsafe { bpf_redirect(switch.port(egress).ifindex(), 0) as i32 }
     }
 
     fn flood<const IS_FULL: bool>(arrival: &Arrival<Self, IS_FULL>) -> Result<i32, DropReason> {

@@ -1,10 +1,13 @@
 //! The XDP hook.
 
 use arppath_common::layout::QUEUES_PER_PORT;
-use arppath_common::{Datapath, DropReason, FrameMut, PortId, Punt, Reach, Switch, is_for_group};
+use arppath_common::{
+    Datapath, DropReason, Frame, FrameMut, Port, PortId, Punt, Reach, Switch, is_for_group,
+};
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::helpers::{
-    bpf_xdp_adjust_head, bpf_xdp_get_buff_len, bpf_xdp_load_bytes, bpf_xdp_store_bytes,
+    bpf_redirect_map, bpf_xdp_adjust_head, bpf_xdp_get_buff_len, bpf_xdp_load_bytes,
+    bpf_xdp_store_bytes,
 };
 use aya_ebpf::programs::XdpContext;
 
@@ -67,11 +70,28 @@ impl Hook for XdpContext {
     type Action = u32;
     const DROP: u32 = XDP_DROP;
 
+    /// Only veths have the shortcut, and they keep a frame of the usual MTU in one buffer. But a NIC that
+    /// splits headers off may have had it first, if another program has redirected it here.
+    fn longest_shortcut(&self, egress: &Port) -> Option<u16> {
+        let is_whole = self.short_head().size() == self.len();
+        (is_whole && egress.reach() == Reach::Redirect).then_some(1522)
+    }
+
+    fn short_head(&self) -> Packet {
+        self.head(0).alone()
+    }
+
+    fn redirect_itself(&self, _: &Switch, egress: PortId) -> u32 {
+        let devices = core::ptr::from_ref(&DEVICES).cast_mut().cast();
+        // SAFETY: it is a map of devices.
+        unsafe { bpf_redirect_map(devices, egress.get().into(), XDP_DROP.into()) as u32 }
+    }
+
     fn redirect(&self, switch: &Switch, egress: PortId) -> Result<u32, DropReason> {
         match switch.port(egress).reach() {
-            Reach::Redirect => {
-                DEVICES.redirect(egress.get().into(), 0).map_err(|_| DropReason::SendFailed)
-            }
+            Reach::Redirect => Some(self.redirect_itself(switch, egress))
+                .filter(|&it| it != XDP_DROP)
+                .ok_or(DropReason::SendFailed),
             Reach::ViaTc => pass_up(self, switch, Some(egress)),
             Reach::Refused => Err(DropReason::SendFailed),
         }

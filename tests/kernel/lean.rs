@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use arppath_common::{Datapath, Verdict};
+use arppath_common::{Datapath, DropReason, Verdict};
 use arppath_net::Network;
 use arppath_user::dataplane::{self, Dataplane};
 use aya::programs::{SchedClassifier, TcAttachType, loaded_programs};
@@ -47,6 +47,41 @@ fn the_lean_program_gives_every_verdict(hook: Hook) {
             );
             case.verdict
         });
+    }
+}
+
+/// Nearly all of these frames come within a tick of a short one with the same header.
+fn the_cache_keeps_to_the_mtu_and_counts_every_byte(hook: Hook) {
+    const ROUNDS: u64 = 50;
+    let network = interfaces();
+    eventually("the machine has a past", || dataplane::now().nanos() > 42_000_000_000);
+    let case = cases().into_iter().find(|it| it.name == "a jumbo frame too").unwrap();
+    // A test run on tc takes no more than a page.
+    let longest = if hook == Hook::Xdp { 8000 } else { 3000 };
+    for mtu in [1000, 1500, longest - 18] {
+        let dataplane =
+            with_ports(Dataplane::load_lean(hook, &settings(TABLE_SIZE)).unwrap(), &network);
+        let (switch, egress) = (dataplane.tables().switch(), case.verdict.egress().unwrap());
+        switch.port(egress).mtu.set(mtu);
+        let lens = [60, mtu + 18, 60, mtu + 19];
+        check(&case, dataplane.tables(), dataplane::now(), || {
+            for len in lens.repeat(ROUNDS as usize) {
+                let frame = [&case.frame[..14], &vec![7; len as usize - 14]].concat();
+                program::run(dataplane.program(), switch.port(case.port).ifindex(), &frame, 1)
+                    .unwrap();
+            }
+            case.verdict
+        });
+        let counters = dataplane.counters().unwrap();
+        assert_eq!(
+            [
+                counters.port(case.port).rx_bytes,
+                counters.port(egress).tx_bytes,
+                counters.drops(DropReason::TooBig)
+            ],
+            [lens.iter().sum(), lens[..3].iter().sum(), 1].map(|it| it * ROUNDS),
+            "{mtu}"
+        );
     }
 }
 
@@ -124,6 +159,7 @@ fn one_interface_under_two_names_is_refused() {
 
 on_both_hooks!(
     the_lean_program_gives_every_verdict,
+    the_cache_keeps_to_the_mtu_and_counts_every_byte,
     the_first_rule_network_or_capture_swaps_the_program_and_loses_no_frame,
     a_lean_switch_passes_on_networks_and_telemetry_and_keeps_its_hosts_out,
 );

@@ -1,6 +1,7 @@
 //! Which of its ways a flow takes, and when it leaves one.
 
-use super::flowlet::{Flowlet, SLOTS};
+use super::flow::Flow;
+use super::flowlet::Flowlet;
 use super::memory::Lanes;
 use super::next_hops::NextHops;
 use super::ways::Ways;
@@ -31,25 +32,24 @@ impl Choice<'_> {
     /// The flow's port. `clock` is finer than `now`, and dearer.
     pub(crate) fn follow(
         &self,
-        hash: u64,
-        is_heavy: bool,
+        flow: Flow,
         now: Instant,
         clock: impl FnOnce() -> Instant,
     ) -> Option<PortId> {
         let flowlets = &self.lanes.flowlets;
-        let slot = &flowlets.slots[opaque(hash % SLOTS as u64) as usize % SLOTS];
-        let (old, weight) = (Flowlet(slot.get()), u64::from(is_heavy) * Flowlet::IS_HEAVY);
+        let slot = flowlets.slot(flow);
+        let old = Flowlet(slot.get());
         let port = old.port().filter(|&it| flowlets.is_live(old, now) && self.is_open(it));
         let is_a_way = port.is_some_and(|it| self.hops.ways.contains(it));
-        let renewed = Flowlet(old.0 | weight).at(now);
-        if is_a_way && renewed == old && old.0 & Flowlet::IS_LEAVING == 0 {
+        if is_a_way && old.is_settled(flow, now) {
             return port;
         }
 
-        let Ranking { idlest: (idlest, least), drawn, present } = self.rank(hash, old.0 as u8);
-        let (idlest, is_own) = (PortId::new(idlest)?, (old.0 ^ hash) & Flowlet::TAG == 0);
+        let renewed = old.renewed(flow, now);
+        let Ranking { idlest: (idlest, least), drawn, present } = self.rank(flow.0, old.0 as u8);
+        let (idlest, is_own) = (PortId::new(idlest)?, (old.0 ^ flow.0) & Flowlet::TAG == 0);
         let new = match port {
-            None => Flowlet((hash & Flowlet::TAG) | weight).at(now).on(idlest),
+            None => Flowlet(flow.0 & Flowlet::TAG).renewed(flow, now).on(idlest),
             // Its way may be back in a moment, and all its flows would crowd onto the first other one.
             Some(_) if !is_a_way && is_own => {
                 if 2 * u64::from(old.idle(now)) < flowlets.pause.get() {
@@ -66,7 +66,9 @@ impl Choice<'_> {
                 let load = self.lanes.load(port);
                 // The present cost has the flow's own on each link, and a little more must be gained.
                 let own = load.unit.get() * u64::from(self.hops.distance);
-                let gains = least + own + own / 4 < present && renewed.is_heavy();
+                let may_leave =
+                    renewed.0 & (Flow::IS_HEAVY | flowlets.staying.get()) == Flow::IS_HEAVY;
+                let gains = least + own + own / 4 < present && may_leave;
                 if old.0 & Flowlet::IS_LEAVING != 0 {
                     let now = clock();
                     match (gains, old.idle(now) >= BURST_GAP) {
@@ -87,7 +89,7 @@ impl Choice<'_> {
             return theirs.or(new.port());
         }
         // The control logic counts again soon. Until then, the next flow must see this one.
-        if (old.0 ^ new.0) & (Flowlet::PORT | Flowlet::IS_HEAVY) != 0 || port.is_none() {
+        if (old.0 ^ new.0) & (Flowlet::PORT | Flow::IS_HEAVY) != 0 || port.is_none() {
             self.charge(Some(new), 1);
             self.charge(port.map(|_| old), -1);
         }

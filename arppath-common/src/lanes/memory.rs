@@ -2,7 +2,8 @@
 
 use core::time::Duration;
 
-use super::flowlet::{Flowlet, Flowlets};
+use super::flow::Flow;
+use super::flowlet::{Flowlet, Flowlets, Moment};
 use super::next_hops::{NextHops, Slot};
 use super::ways::Ways;
 use crate::shelf::Shelf;
@@ -83,6 +84,17 @@ impl Lanes {
     /// Sets the pause after which a flow may take another way. No frame may be under way for longer.
     pub fn set_pause(&self, pause: Duration) {
         self.flowlets.set_pause(pause);
+    }
+
+    /// Lets any long flow leave a busy way between two bursts, or only TCP, which puts its own frames in order.
+    pub fn set_moves_any_flow(&self, moves_any: bool) {
+        self.flowlets.staying.set(if moves_any { 0 } else { Flow::NEEDS_ORDER });
+    }
+
+    /// A flow's port, if it has had a frame like this one since the clock last moved.
+    pub(crate) fn settled_way(&self, flow: Flow, now: Moment) -> Option<PortId> {
+        let flowlet = Flowlet(self.flowlets.slot(flow).get());
+        flowlet.port().filter(|_| flowlet.is_settled(flow, now))
     }
 
     /// The flows that have not paused.

@@ -11,19 +11,13 @@ mod next_hops;
 mod ways;
 
 pub(crate) use self::choice::Choice;
-pub(crate) use self::flow::hash as flow_hash;
+pub(crate) use self::flow::{Flow, HEAVY_LEN};
 pub use self::flowlet::Flowlet;
+pub(crate) use self::flowlet::Moment;
 pub use self::memory::{Lanes, Load};
 pub use self::next_hops::NextHops;
 pub use self::ways::Ways;
 use crate::{Frame, PortId};
-
-/// A flow with frames of this length carries data. One with none is only ACKs, or the like.
-const HEAVY_LEN: usize = 512;
-
-pub(crate) fn is_heavy(frame: &impl Frame) -> bool {
-    frame.size() >= HEAVY_LEN
-}
 
 /// Where a frame goes, and what it could choose from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +31,6 @@ pub struct Spread {
 impl Spread {
     /// Whether a frame with so many ways has a flowlet. With one, that only serves to count heavy flows.
     pub(crate) fn tracks(ways: u8, frame: &impl Frame) -> bool {
-        ways > 1 || (ways == 1 && is_heavy(frame))
+        ways > 1 || (ways == 1 && frame.size() >= HEAVY_LEN)
     }
 }

@@ -41,6 +41,11 @@ impl Ways {
         others.wrapping_sub(Self::ONES) & !others & (Self::ONES << 7) != 0
     }
 
+    /// Puts a port in front, unless it is there. The last may fall out.
+    pub(crate) fn with(self, port: PortId) -> Self {
+        if self.contains(port) { self } else { Self((self.0 << 8) | u64::from(port.get())) }
+    }
+
     /// Each of them.
     pub fn iter(self) -> impl Iterator<Item = PortId> {
         self.0.to_le_bytes().into_iter().map_while(PortId::new)

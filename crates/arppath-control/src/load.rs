@@ -53,12 +53,12 @@ impl Load {
         cx.switch().has_lanes().then_some(self.due)
     }
 
-    /// With `moves_flows`, a flow that does not pause may leave a busy port.
+    /// A TCP flow that does not pause may leave a busy port. With `moves_any_flow`, so may others.
     pub(crate) fn tick(
         &mut self,
         cx: &mut Context<impl Datapath>,
         ports: impl Iterator<Item = PortId>,
-        moves_flows: bool,
+        moves_any_flow: bool,
     ) {
         let is_due = self.deadline(cx).is_some_and(|due| due <= cx.now);
         let Some(lanes) = cx.datapath.lanes().filter(|_| is_due) else { return };
@@ -68,6 +68,7 @@ impl Load {
             return cx.switch().set_has_lanes(false);
         }
         lanes.set_pause(PAUSE + cx.lag);
+        lanes.set_moves_any_flow(moves_any_flow);
         let mut costs = [0; 256];
         for (flowlet, port) in lanes.flowlets(cx.now).filter_map(|it| Some((it, it.port()?))) {
             costs[port.index()] += flowlet.cost(lanes.load(port).unit.get());
@@ -76,7 +77,7 @@ impl Load {
                 (flows.count + 1, flows.heavy + u32::from(flowlet.is_heavy()));
         }
         for port in ports {
-            let has_heavy = moves_flows && self.flows(port).heavy > 0;
+            let has_heavy = self.flows(port).heavy > 0;
             lanes.load(port).cost.set(costs[port.index()]);
             lanes
                 .load(port)

@@ -3,6 +3,7 @@
 #[path = "rig/edge.rs"]
 mod edge;
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -52,6 +53,35 @@ fn a_bond_is_one_port_and_keeps_its_hosts_when_a_member_goes() {
     assert_eq!(edge.arrive(4, &unicast(4, 1)), [2]);
     assert_eq!(edge.arrive(4, &broadcast(4, 2)), [2, 3]);
     assert_eq!(edge.switch.control().repair_stats().moved, 0);
+}
+
+#[test]
+fn only_tcp_leaves_a_busy_member_without_multipath() {
+    const TCP: u8 = 6;
+    const UDP: u8 = 17;
+    for (protocol, has_multipath, members) in [(TCP, false, 2), (UDP, false, 1), (UDP, true, 2)] {
+        let mut edge = Edge::new(2);
+        edge.switch.tell(edge.now, |it| it.set_multipath(has_multipath));
+        negotiate(&mut edge, &[(1, true), (1, true)], 2);
+        edge.arrive(1, &broadcast(1, 0));
+        // Both flows start while one member is too slow to take.
+        let set_speed = |edge: &mut Edge, megabits| {
+            edge.switch.tell(edge.now, |it| it.set_speed(port(2), Some(megabits)))
+        };
+        let send_both = |edge: &mut Edge| {
+            edge.wait(Duration::from_millis(10));
+            BTreeSet::from_iter([1, 2].into_iter().flat_map(|flow| {
+                let ip = [0x45, 0, 4, 0, 0, 0, 0, 0, 9, protocol, 0, 0, 10, 0, 0, 4, 10, 0, 0, 1];
+                let packet = [&ip[..], &[0, flow, 0, 9], &[0; 1000]].concat();
+                edge.arrive(4, &ethernet(MacAddr::new([2, 0, 0, 0, 0, 1]), 4, 0x0800, &packet))
+            }))
+        };
+        set_speed(&mut edge, 1);
+        assert_eq!(send_both(&mut edge), [1].into());
+        set_speed(&mut edge, 10_000);
+        let used = (0..150).map(|_| send_both(&mut edge)).last().unwrap();
+        assert_eq!(used.len(), members, "{protocol} {has_multipath}");
+    }
 }
 
 #[test]

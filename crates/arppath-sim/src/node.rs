@@ -123,15 +123,11 @@ impl World<'_> {
         let Some(tables) = node.control.as_ref().map(Control::datapath) else { return };
         let flow_cache = node.flow_cache.get_or_insert_default();
         let shortcut = flow_cache.recall(tables.switch(), &frame, port.get().into(), now.nanos());
-        let flow = flow_cache.open(tables.switch(), &frame, port.get().into(), now.nanos());
-        let recalled = flow.as_ref().and_then(|flow| {
+        let mut flow = flow_cache.open(tables.switch(), &frame, port.get().into(), now.nanos());
+        let recalled = flow.as_mut().and_then(|flow| {
             let ([_, egress], mut edited) = (flow.ports(&frame)?, frame.clone());
             flow.edit(&mut edited).ok()?;
-            let egress = if flow.is_spread(&edited) {
-                tables.spread(&edited, egress, now).port
-            } else {
-                egress
-            };
+            let egress = flow.spread(tables, &edited, egress, || now);
             Some((Verdict::Forward(egress), edited, written(tables, &frame, now)))
         });
         if let Some([_, egress]) = shortcut {
@@ -153,6 +149,7 @@ impl World<'_> {
         if let (Some(flow), Verdict::Forward(egress)) = (flow, verdict) {
             flow.keep(&frame, port, egress);
             flow.keep_spread(tables.spread(&frame, egress, now));
+            flow.make_shortcut(tables.switch().port(egress), u16::MAX);
         }
         if let Some(arrived) = arrived {
             assert_eq!(
