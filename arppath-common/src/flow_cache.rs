@@ -159,7 +159,8 @@ impl CachedFlow {
         self.edits & (POP_TAG | NEW_ADDRESSES | PUSH_TAG) != 0
     }
 
-    /// The port of an edited frame's flow, in place of `egress`. Only a flow's first frame in an epoch reads the clock.
+    /// The port of an edited frame's flow, in place of `egress`. If it is IP with no tag in its bytes, only
+    /// a flow's first frame in an epoch reads the clock.
     pub fn spread(
         &mut self,
         datapath: &impl Datapath,

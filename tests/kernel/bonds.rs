@@ -148,6 +148,23 @@ fn a_host_on_two_cables_loses_nothing_with_no_settings(hook: Hook) {
     }
 }
 
+#[test]
+fn a_rule_holds_for_the_floods_on_a_hosts_second_cable() {
+    cables(4);
+    let _agent = lone_switch(Hook::Tc, 4, &[]);
+    arppath("rule add forward 3 in 2");
+    let [first, second, chosen, other] = [1, 2, 3, 4].map(far_end);
+    let flood = |number| numbered(MacAddr::BROADCAST, mac(1), number);
+    for number in 0..20 {
+        [&first, &second][number as usize % 2].send(&flood(number));
+    }
+    chosen.expect_numbers(20);
+    first.send(&flood(20));
+    let mut numbers = other.expect_numbers(11);
+    numbers.sort();
+    assert_eq!(numbers, Vec::from_iter((0..=20).step_by(2)));
+}
+
 on_both_hooks!(
     tcp_survives_the_loss_of_either_cable_to_open_vswitch,
     a_host_on_two_cables_loses_nothing_with_no_settings,

@@ -58,7 +58,7 @@ fn fold(hash: u64, word: u64) -> u64 {
     (hash.rotate_left(29) ^ word).wrapping_mul(GOLDEN_RATIO)
 }
 
-/// A packet's hash and its protocol.
+/// A packet's hash and its protocol, if all that counts is there to read.
 fn ip(frame: &impl Frame, ethertype: u16, at: usize) -> Option<(u64, u8)> {
     match ethertype {
         IPV4 => ipv4(frame, at),
@@ -71,18 +71,22 @@ fn ip(frame: &impl Frame, ethertype: u16, at: usize) -> Option<(u64, u8)> {
 fn ipv4(frame: &impl Frame, at: usize) -> Option<(u64, u8)> {
     let (head, protocol) = (frame.u64_at(at)?, frame.u16_at(at + 8)? as u8);
     let is_plain = head >> 56 == 0x45 && head & FRAGMENT == 0;
-    let ports = if is_plain { ports(frame, protocol, at + IPV4_LEN) } else { None };
-    Some((fold(fold(0, frame.u64_at(at + 12)?), ports.unwrap_or(0)), protocol))
+    let ports = if is_plain && has_ports(protocol) { frame.u32_at(at + IPV4_LEN)? } else { 0 };
+    Some((fold(fold(0, frame.u64_at(at + 12)?), ports.into()), protocol))
 }
 
 fn ipv6(frame: &impl Frame, at: usize) -> Option<(u64, u8)> {
     let head = frame.u64_at(at)?;
     let protocol = (head >> 8) as u8;
-    let start = ports(frame, protocol, at + IPV6_LEN).unwrap_or((head >> 32) & FLOW_LABEL);
+    let start = if has_ports(protocol) {
+        frame.u32_at(at + IPV6_LEN)?.into()
+    } else {
+        (head >> 32) & FLOW_LABEL
+    };
     let hash = (1..5).try_fold(start, |hash, word| Some(fold(hash, frame.u64_at(at + 8 * word)?)));
     Some((hash?, protocol))
 }
 
-fn ports(frame: &impl Frame, protocol: u8, at: usize) -> Option<u64> {
-    matches!(protocol, TCP | UDP | SCTP).then(|| frame.u32_at(at))?.map(u64::from)
+fn has_ports(protocol: u8) -> bool {
+    matches!(protocol, TCP | UDP | SCTP)
 }

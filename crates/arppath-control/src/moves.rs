@@ -1,6 +1,6 @@
 //! Hosts that show up on an edge port while they are known somewhere else.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::mem;
 use std::time::Duration;
 
@@ -18,6 +18,8 @@ const MAX_MOVES: usize = 8;
 const FLAP_TIME: Duration = Duration::from_secs(1);
 /// A host that is back on a port so soon has a cable to each. One that takes longer can simply move.
 const RETURN_TIME: Duration = Duration::from_millis(125);
+/// A host that floods on two ports at once is remembered for so long after its last flood on the second.
+const UNSURE_TIME: Duration = Duration::from_secs(10);
 /// With this many of one host's floods waiting, the data plane had better take them.
 const CROWD: usize = 16;
 /// How many frames may wait, and how many recent moves are remembered.
@@ -60,6 +62,8 @@ pub(crate) struct Moves {
     waiting: VecDeque<(Instant, Held, Signs)>,
     /// The last moves, each with any port of this switch that the host left.
     recent: VecDeque<(Instant, Key, Option<PortId>)>,
+    /// The second ports of the hosts that are [`Cables::Unsure`], and when each last flooded there.
+    unsure: BTreeMap<(Key, PortId), Instant>,
 }
 
 impl Moves {
@@ -109,6 +113,7 @@ impl Moves {
         let (gone, kept) =
             mem::take(&mut self.waiting).into_iter().partition(|it| it.1.ingress == port);
         self.waiting = kept;
+        self.unsure.retain(|it, _| it.1 != port);
         gone.into_iter().for_each(|(_, held, _)| cx.discard(held, DropReason::PortClosed));
     }
 
@@ -174,11 +179,16 @@ impl Moves {
         let behind =
             self.waiting.iter_mut().filter(|it| (it.1.source(), it.1.ingress) == (key, port));
         let behind = Vec::from_iter(behind.map(|it| &mut it.2));
-        if !signs.is_concurrent && !behind.iter().any(|it| it.is_concurrent) {
+        // The entry soon has the fingerprint of every flood, and could not show it again.
+        self.unsure.retain(|_, &mut at| now - at < UNSURE_TIME);
+        let was_unsure = floods_on && self.unsure.contains_key(&(key, port));
+        if !signs.is_concurrent && !was_unsure && !behind.iter().any(|it| it.is_concurrent) {
             Cables::One
         } else if floods_on && behind.len() < CROWD {
-            // The entry soon has the fingerprint of every flood, and could not show it again.
             behind.into_iter().for_each(|it| it.is_concurrent = true);
+            if was_unsure || self.unsure.len() < MAX_PENDING {
+                self.unsure.insert((key, port), now);
+            }
             Cables::Unsure
         } else {
             Cables::Several

@@ -1,7 +1,7 @@
 //! Which part gets a host's frame next.
 
 use arppath_common::snooping::Traffic;
-use arppath_common::{Datapath, DropReason, Key, PortState, Punt, Verdict};
+use arppath_common::{Datapath, DropReason, Key, PortState, Punt, Ruling, Verdict};
 
 use super::Control;
 use crate::held::Held;
@@ -68,17 +68,17 @@ impl<D: Datapath> Control<D> {
             return self.cx.discard(held, reason);
         }
         // It may have waited for longer than its lock.
-        let verdict = self.switch_again(&mut held);
+        let (verdict, _) = self.switch_again(&mut held);
         self.execute(held, verdict);
     }
 
     /// Runs ARP-Path on a frame that the rules have been charged for.
-    fn switch_again(&mut self, held: &mut Held) -> Verdict {
+    fn switch_again(&mut self, held: &mut Held) -> (Verdict, Ruling) {
         let pipeline = self.cx.pipeline(held.ingress);
         let ruling = pipeline.recall_rules(&held.frame);
         let verdict = pipeline.switch(&mut held.frame, ruling);
         self.repair.claim(&mut self.cx, &mut self.links, held.source());
-        verdict
+        (verdict, ruling)
     }
 
     pub(super) fn on_early(&mut self, held: Held) {
@@ -142,8 +142,14 @@ impl<D: Datapath> Control<D> {
             .is_some_and(|it| self.cx.switch().are_akin(it, held.ingress));
         let verdict = match self.switch_again(&mut held) {
             // It has had time to show itself as a copy, and has not.
-            Verdict::Punt(Punt::Moved) if is_kin || cables == Cables::Unsure => Verdict::Flood,
-            verdict => verdict,
+            (Verdict::Punt(Punt::Moved), ruling) if is_kin || cables == Cables::Unsure => {
+                if let Ruling::Steer(port) = ruling {
+                    Verdict::Forward(port)
+                } else {
+                    Verdict::Flood
+                }
+            }
+            (verdict, _) => verdict,
         };
         if verdict != Verdict::Flood {
             return self.execute(held, verdict);

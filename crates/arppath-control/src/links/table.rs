@@ -221,9 +221,12 @@ impl Links {
         now < self.quarantined_until
     }
 
-    /// The longest time that any port has waited for its last answer.
+    /// The longest to any switch that is a neighbour, or may be about to become one.
     pub(crate) fn longest_round_trip(&self) -> Duration {
-        self.links.values().map(|link| link.gauge.round_trip()).max().unwrap_or_default()
+        let links = self.links.values().filter(|it| {
+            it.neighbor.is_some() || (it.status == Status::Listening && it.has_sighted())
+        });
+        links.map(|link| link.gauge.round_trip()).max().unwrap_or_default()
     }
 
     /// Runs one event on a port's link, sends what the link then wants, and notes any [`Change`].
