@@ -79,16 +79,17 @@ fn print_with_ratios(mut samples: Samples, title: &str) {
     samples.print(title);
 }
 
-/// Many short turns, which the machine's noise disturbs less than a few long ones.
+/// Many short turns, which the machine's noise disturbs less than a few long ones. Each round has new
+/// lines, since two with the same switches can differ by a tenth for as long as they live.
 pub(crate) fn run(options: &Options) {
     let [mut tcp, mut frames, mut latency] = <[Samples; 3]>::default();
     for switches in [1, 4, 8] {
-        let (contestants, _cables) = contestants(options, switches);
-        let mut turns: Vec<_> =
-            contestants.iter().map(|(name, it)| (name, it, short_transfer(it, "h2"))).collect();
         let column = format!("{switches} switch{}", if switches == 1 { "" } else { "es" });
         for round in 1..=options.rounds {
             eprintln!("forwarding over {column}, round {round} of {}", options.rounds);
+            let (contestants, _cables) = contestants(options, switches);
+            let mut turns: Vec<_> =
+                contestants.iter().map(|(name, it)| (name, it, short_transfer(it, "h2"))).collect();
             turns.iter().for_each(|(name, it, _)| latency.add(name, &column, round_trip(it)));
             for _ in 0..TURNS {
                 for (name, fabric, limit) in &turns {

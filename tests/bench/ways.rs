@@ -114,7 +114,8 @@ fn small_frames(options: &Options) {
     const APART: &str = "Cable, loaded once for each switch";
     let (mut samples, doubled) = (Samples::default(), parallel(8, 2, 1));
     let doubled = Topology::load(&path(&doubled)).unwrap();
-    for hook in HOOKS {
+    // New lines for each round, as in `forwarding::run`.
+    for hook in (0..options.rounds).flat_map(|_| HOOKS) {
         let contestants = [
             ("Cable", line(8, ""), Switching::Bare { xdp: hook == Hook::Xdp }),
             (APART, line(8, ""), Switching::Bare { xdp: hook == Hook::Xdp }),
@@ -135,7 +136,7 @@ fn small_frames(options: &Options) {
         let _cables = cable::attach_apart(&turns[1].1, hook, &options.cable).unwrap();
         turns.iter().for_each(|(_, fabric)| fabric.ping("h1", "h2"));
         [1, 2].into_iter().for_each(|ways| turns[ways + 2].1.await_next_hops(["h1", "h2"], ways));
-        for _ in 0..options.rounds * TURNS {
+        for _ in 0..TURNS {
             for (name, fabric) in &turns {
                 // The receiver drops it at once, for its checksum.
                 let frame = Datagram {
