@@ -50,7 +50,7 @@ pub(crate) enum Cables {
 struct Signs {
     /// It may be a copy of a flood that has passed already.
     is_suspect: bool,
-    /// Its source had just flooded elsewhere, and this is no copy of that.
+    /// Its source had just flooded elsewhere, and this is taken for no copy of that.
     is_concurrent: bool,
 }
 
@@ -101,9 +101,13 @@ impl Moves {
         let place = self.waiting.partition_point(|waiting| waiting.0 <= now + wait);
         // A deep queue may have kept a copy for longer than any contest.
         let is_flood = held.destination().mac().is_group();
+        // The entry soon has the fingerprint of every flood, and could not show it again.
+        self.unsure.retain(|_, &mut at| now - at < UNSURE_TIME);
+        let is_own = self.unsure.contains_key(&(held.source(), held.ingress))
+            || !entry.may_have_seen(&held.frame);
         let signs = Signs {
             is_suspect: is_flood && (is_contested || !cx.lag.is_zero()),
-            is_concurrent: is_contested && is_flood && !entry.may_have_seen(&held.frame),
+            is_concurrent: is_contested && is_flood && is_own,
         };
         self.waiting.insert(place, (now + wait, held, signs));
     }
@@ -179,14 +183,11 @@ impl Moves {
         let behind =
             self.waiting.iter_mut().filter(|it| (it.1.source(), it.1.ingress) == (key, port));
         let behind = Vec::from_iter(behind.map(|it| &mut it.2));
-        // The entry soon has the fingerprint of every flood, and could not show it again.
-        self.unsure.retain(|_, &mut at| now - at < UNSURE_TIME);
-        let was_unsure = floods_on && self.unsure.contains_key(&(key, port));
-        if !signs.is_concurrent && !was_unsure && !behind.iter().any(|it| it.is_concurrent) {
+        if !signs.is_concurrent && !behind.iter().any(|it| it.is_concurrent) {
             Cables::One
         } else if floods_on && behind.len() < CROWD {
             behind.into_iter().for_each(|it| it.is_concurrent = true);
-            if was_unsure || self.unsure.len() < MAX_PENDING {
+            if self.unsure.len() < MAX_PENDING || self.unsure.contains_key(&(key, port)) {
                 self.unsure.insert((key, port), now);
             }
             Cables::Unsure

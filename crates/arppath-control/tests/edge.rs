@@ -163,13 +163,17 @@ fn a_host_on_two_cables_loses_nothing_with_no_settings() {
 
 #[test]
 fn nor_does_one_that_floods_often_on_one_cable_and_seldom_on_the_other() {
-    let mut edge = Edge::new(0);
-    for turn in 0..250 {
-        edge.arrive(if turn % 6 == 1 { 2 } else { 1 }, &broadcast(1, turn));
-        edge.wait(Duration::from_millis(8));
+    // Its last flood is on either.
+    for count in [248, 250] {
+        let mut edge = Edge::new(0);
+        for turn in 0..count {
+            edge.arrive(if turn % 6 == 1 { 2 } else { 1 }, &broadcast(1, turn));
+            edge.wait(Duration::from_millis(8));
+        }
+        edge.wait(SECOND);
+        let passed = edge.sent.iter().filter(|it| it.0 == 4).count();
+        assert_eq!((passed, edge.drops), (count.into(), vec![]));
     }
-    edge.wait(SECOND);
-    assert_eq!((edge.sent.iter().filter(|it| it.0 == 4).count(), edge.drops), (250, vec![]));
 }
 
 /// The messages of one family.
