@@ -99,7 +99,12 @@ pub(super) struct Label(usize);
 const JUMP: u8 = 0x05;
 const EXIT: u8 = 0x95;
 const CALL: u8 = 0x85;
+const LOAD: u8 = 0x61;
 const LOAD_WIDE: u8 = 0x18;
+const STORE: u8 = 0x63;
+const STORE_IMMEDIATE: u8 = 0x62;
+const MOVE_HALF: u8 = 0xbc;
+const SWAP: u8 = 0xdc;
 const FROM_REGISTER: u8 = 0x08;
 
 #[derive(Default)]
@@ -186,31 +191,55 @@ impl Assembler {
 
     /// Turns so many bytes from big-endian, or into that, and clears the others.
     pub(super) fn swap(&mut self, reg: Reg, bytes: u32) {
-        if bytes > 1 {
-            self.push(0xdc, reg, (8 * bytes).cast_signed().into(), 0);
+        let bits = (8 * bytes).cast_signed();
+        let has_just_swapped = self.last(1).is_some_and(|it| {
+            it == Instruction { code: SWAP, registers: reg.0, offset: 0, immediate: bits }
+        });
+        let others_are_clear = bytes == 8
+            || self.last(2).is_some_and(|it| {
+                (it.code, it.registers & 0xf) == (LOAD | size_code(bytes), reg.0)
+            });
+        if has_just_swapped && others_are_clear {
+            self.code.pop();
+        } else if bytes > 1 {
+            self.push(SWAP, reg, bits.into(), 0);
         }
     }
 
+    /// Keeps the low 32 bits.
+    pub(super) fn halve(&mut self, reg: Reg) {
+        self.push(MOVE_HALF, reg, reg.into(), 0);
+    }
+
+    /// Takes back the last instruction if it stores a whole register there. That register has the value.
+    pub(super) fn unstore(&mut self, from: Reg, at: Address) -> bool {
+        self.has_just_stored(from, at) && self.code.pop().is_some()
+    }
+
+    fn has_just_stored(&self, from: Reg, (base, offset): Address) -> bool {
+        let registers = base.0 | (from.0 << 4);
+        self.last(1).is_some_and(|it| {
+            (it.code, it.registers, it.offset.into()) == (STORE | size_code(8), registers, offset)
+        })
+    }
+
+    /// The instruction so many places back, if every way to here leads through it.
+    fn last(&self, back: usize) -> Option<Instruction> {
+        let at =
+            self.len().checked_sub(back).filter(|&at| at >= self.joined_at && !self.is_dead)?;
+        Some(self.code[at].0)
+    }
+
     pub(super) fn load(&mut self, to: Reg, (base, offset): Address, bytes: u32) {
-        // What has just been stored from a register is still in it.
-        let stored = Instruction {
-            code: 0x7b,
-            registers: base.0 | (to.0 << 4),
-            offset: offset as i16,
-            immediate: 0,
-        };
-        if !(bytes == 8
-            && self.joined_at < self.len()
-            && self.code.last().is_some_and(|it| it.0 == stored))
-        {
-            self.push(0x61 | size_code(bytes), to, base.into(), offset);
+        if bytes != 8 || !self.has_just_stored(to, (base, offset)) {
+            self.push(LOAD | size_code(bytes), to, base.into(), offset);
         }
     }
 
     pub(super) fn store(&mut self, (base, offset): Address, source: impl Into<Source>, bytes: u32) {
         let source = source.into();
         self.push(
-            if let Source::Reg(_) = source { 0x63 } else { 0x62 } | size_code(bytes),
+            if let Source::Reg(_) = source { STORE } else { STORE_IMMEDIATE } | size_code(bytes),
             base,
             source,
             offset,

@@ -55,6 +55,8 @@ impl Assembler {
     pub(super) fn cut(&mut self, reg: Reg, width: u32, is_signed: bool) {
         if width < 32 && !is_signed {
             self.alu(Alu::And, reg, ((1_u32 << width) - 1).cast_signed());
+        } else if width == 32 && !is_signed {
+            self.halve(reg);
         } else {
             self.alu(Alu::Lsh, reg, 64 - width.cast_signed());
             self.alu(if is_signed { Alu::Arsh } else { Alu::Rsh }, reg, 64 - width.cast_signed());

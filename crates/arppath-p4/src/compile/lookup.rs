@@ -32,8 +32,13 @@ impl Lookup<'_> {
     pub(super) fn emit(&self, code: &mut Values, callback: usize) {
         let (found, none) = (code.asm.label(), code.asm.label());
         if self.index.search == Search::Exact {
-            code.asm.copy(spare(PROBED), state(KEY), self.index.key_len);
-            code.asm.store(spare(PROBED), (self.placing.tag + 1).cast_signed(), TAG_LEN);
+            // The kernel reads whole words, and would have to wait for one that is stored in parts.
+            code.asm.load(R1, state(KEY + TAG_LEN), 4);
+            code.asm.alu(Alu::Lsh, R1, 32);
+            code.asm.set(R2, (self.placing.tag + 1).into());
+            code.asm.alu(Alu::Or, R1, R2);
+            code.asm.store(spare(PROBED), R1, 8);
+            code.asm.copy(spare(PROBED + 1), state(KEY + 8), self.index.key_len - 8);
             self.ask(code);
             code.asm.jump_if(R0, Test::Differs, 0, found);
         } else {

@@ -11,7 +11,7 @@ use arppath_v1model::{Job, Method, Standard, Traits, Work, block};
 use super::assembler::{Alu, Function, Label, Symbol, Test};
 use super::fields::{BLOCKS, R0, R1, R2, R3, R4, R5, STACK, TURNS, WORK, limbs_of, plus, state};
 use super::lookup::{Lookup, MAP_LOOKUP_ELEM};
-use super::values::{Limb, Result, Values, spares};
+use super::values::{Limb, Result, Values, spare, spares};
 use crate::program::expression::{Expr, Field, Op};
 use crate::program::statement::{Access, Graph, Place, Statement};
 use crate::program::{Cells, Program};
@@ -61,7 +61,7 @@ pub(super) fn function<'a>(
     asm.call_helper(MAP_LOOKUP_ELEM);
     asm.jump_if(R0, Test::Equal, 0, end);
     asm.alu(Alu::Mov, WORK, R0);
-    for (bit, graph) in blocks {
+    for (bit, graph) in blocks.filter(|it| !it.1.nodes.iter().all(|node| does_nothing(node))) {
         compiler.graph(*bit, graph)?;
     }
     compiler.code.asm.place(end);
@@ -204,12 +204,16 @@ impl Compiler<'_> {
         {
             limbs = spares(self.code.gather(&limbs)?, limbs.len());
         }
+        let is_alone = limbs.len() == 1;
         for (part, limb) in limbs_of(field).zip(limbs) {
-            if !matches!(limb, Limb::Constant(value) if self.code.asm.store_constant(part, value).is_some())
-            {
-                self.code.load(R1, limb);
-                self.code.asm.store_field(part, fits);
+            let asm = &mut self.code.asm;
+            match limb {
+                Limb::Constant(value) if asm.store_constant(part, value).is_some() => continue,
+                // A result that has only just been worked out need not be kept.
+                Limb::Spare(word) if is_alone && asm.unstore(R1, spare(word)) => {}
+                _ => self.code.load(R1, limb),
             }
+            self.code.asm.store_field(part, fits);
         }
         Ok(())
     }
